@@ -1,0 +1,116 @@
+"""Attaches derivative rules to answers that were computed without them.
+
+A solver runs on `frozen` inputs, so JAX never sees its iterations. A `Rule` then ties the answer back to the inputs.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from lqrjax.linalg._kernels import Flag, Scalar, Square, inverse, mm
+
+Autodiff = Literal["reverse", "forward", "unrolled"]
+Tree = TypeVar("Tree")
+Linear = Callable[[Any, Any, Any, Any], Any]
+
+
+def frozen(inputs: Tree, autodiff: Autodiff) -> Tree:
+    """The inputs as a solver's iterations get them: cut off from JAX's derivatives, unless those are wanted."""
+    return inputs if autodiff == "unrolled" else lax.stop_gradient(inputs)
+
+
+def with_value(X: Array, value: Array) -> Array:
+    """Exactly `value`, with the derivative of `X`: for removing a rounding error."""
+    return lax.stop_gradient(value) + (X - lax.stop_gradient(X))
+
+
+class Rule:
+    """The derivative of `inputs -> value`, in both directions.
+
+    `tangent(inputs, value, kept, d_inputs)` gives the change in the value, and `adjoint(inputs, value, kept,
+    value_bar)` is its transpose. `kept` is whatever they can reuse, such as a factorisation.
+    """
+
+    def __init__(self, tangent: Linear, adjoint: Linear) -> None:
+        @jax.custom_jvp
+        def forward(inputs: Any, value: Any, kept: Any) -> Any:
+            return value
+
+        @forward.defjvp
+        def push(primals: Any, tangents: Any) -> Any:
+            value = forward(*primals)
+            return value, tangent(primals[0], value, primals[2], tangents[0])
+
+        @jax.custom_vjp
+        def reverse(inputs: Any, value: Any, kept: Any) -> Any:
+            return value
+
+        def save(inputs: Any, value: Any, kept: Any) -> Any:
+            value = forward(inputs, value, kept)  # through the forward rule, so that `jax.hessian` works
+            return value, (inputs, value, kept)
+
+        reverse.defvjp(save, lambda saved, value_bar: (adjoint(saved[0], saved[1], saved[2], value_bar), None, None))
+        self._modes: dict[str, Callable[..., Any]] = {"forward": forward, "reverse": reverse}
+
+    def __call__(self, autodiff: Autodiff, inputs: Any, value: Tree, kept: Any = None) -> Tree:
+        if autodiff == "unrolled":
+            return value
+        return self._modes[autodiff](inputs, lax.stop_gradient(value), lax.stop_gradient(kept))
+
+
+inverse_rule = Rule(
+    lambda X, Y, _, dX: -mm(Y, dX, Y),
+    lambda X, Y, _, Y_bar: -mm(Y.T, Y_bar, Y.T),
+)
+
+
+def invert(X: Square, autodiff: Autodiff) -> Square:
+    """The inverse, with `d(X^-1) = -X^-1 dX X^-1` as its derivative."""
+    return inverse_rule(autodiff, X, inverse(frozen(X, autodiff)))
+
+
+# Failure and derivatives. Inside a failed solve even a zero cotangent meets NaN, which would spoil the gradient of a
+# parameter that the batch shares. So `admit` discards whatever comes back through a failed solve, and `release` sends
+# a NaN along a separate wire, but only if the failed answer was really used.
+
+
+def _total(tree: Any) -> Scalar:
+    return sum((leaf.sum() for leaf in jax.tree.leaves(tree)), start=jnp.float32(0))
+
+
+def _admit_adjoint(inputs: Any, value: Any, ok: Flag, value_bar: Any) -> Any:
+    inputs_bar, wire_bar = value_bar
+    return jax.tree.map(lambda bar: jnp.where(ok, bar, 0) + wire_bar.astype(bar.dtype), inputs_bar)
+
+
+def _release_tangent(inputs: Any, value: Any, ok: Flag, d_inputs: Any) -> Any:
+    d_value, d_wire = d_inputs
+    poison = jnp.where(ok, 0, jnp.nan) * jnp.where(ok, 0, d_wire)
+    return jax.tree.map(lambda d: jnp.where(ok, d, poison.astype(d.dtype)), d_value)
+
+
+def _release_adjoint(inputs: Any, value: Any, ok: Flag, value_bar: Any) -> Any:
+    wire = inputs[1]
+    used = ~ok & (_total(jax.tree.map(jnp.abs, value_bar)) != 0)
+    # The NaN is a multiple of the wire, so that second derivatives are NaN as well.
+    wire_bar = jnp.where(used, jnp.nan, 0) * jnp.where(used, wire, 0)
+    return jax.tree.map(lambda bar: jnp.where(ok, bar, 0), value_bar), wire_bar
+
+
+_admit = Rule(lambda inputs, value, ok, d_inputs: (d_inputs, _total(d_inputs)), _admit_adjoint)
+_release = Rule(_release_tangent, _release_adjoint)
+
+
+def admit(inputs: Tree, ok: Flag, autodiff: Autodiff) -> tuple[Tree, Scalar]:
+    """The inputs to differentiate with, and the wire that `release` needs."""
+    return _admit(autodiff, inputs, (inputs, _total(inputs)), ok)
+
+
+def release(value: Tree, wire: Scalar, ok: Flag, autodiff: Autodiff) -> Tree:
+    """The value, or NaN unless `ok`. The derivative of a failed value is NaN, unless the value is masked out."""
+    shown = jax.tree.map(lambda leaf: jnp.where(ok, leaf, (jnp.nan * wire).astype(leaf.dtype)), value)
+    return _release(autodiff, (value, wire), shown, ok)

@@ -1,0 +1,179 @@
+"""`solve`, and the `Solution` that answers questions about any time."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from lqrjax.linalg._balance import congruent, similar
+from lqrjax.linalg._flow import concrete, when
+from lqrjax.linalg._inputs import check_option, real_arrays
+from lqrjax.linalg._kernels import Code, Flag, Scalar, Vector, eps, finite, mm
+from lqrjax.linalg._lyapunov import Method
+from lqrjax.linalg._rules import Autodiff, admit, release
+from lqrjax.regulator._diagnosis import diagnose_horizon
+from lqrjax.regulator._path import Core, solve_core
+from lqrjax.regulator._problem import Problem, Weights, single
+from lqrjax.status import SolveError, Status
+
+ENTRIES_AT_ONCE = 2**16  # a long list of times is taken in pieces of this many matrix entries, to stay in cache
+END_SLACK = 4  # a time this many roundings past an end of the horizon, as `arange` can give, counts as that end
+
+
+class Solution(eqx.Module):
+    """The optimal control over a horizon, as functions of time.
+
+    Each method takes a scalar time or a 1-D array of times, whose axis then leads the result. A time outside the
+    horizon raises `SolveError`, or gives NaN under a transformation or after `throw=False`.
+
+    Attributes:
+        cost: the optimal `J` of Eq. 1, with its factor 1/2.
+        y_f: the final state and control, `[x(tf), u(tf)]`.
+        status: a `Status` code. Unless it is OK, every number is NaN.
+        used_doubling: whether interval doubling took the place of the closed form.
+        error_estimate: the estimated relative error of `S(t0)` and `phi(tf, t0)`.
+    """
+
+    cost: Scalar
+    y_f: Vector
+    status: Code
+    used_doubling: Flag
+    error_estimate: Scalar
+    _core: Core = eqx.field(repr=False)
+    _throw: bool = eqx.field(static=True, repr=False)
+
+    @property
+    def ok(self) -> Flag:
+        """Whether the problem was solved."""
+        return self.status == Status.OK
+
+    def x(self, t: Any) -> Float[Array, "*t n"]:
+        """The state (Eq. 13)."""
+        return self._ask(_outputs, t=t)[..., : self._core.S0.shape[-1]]
+
+    def u(self, t: Any) -> Float[Array, "*t m"]:
+        """The control `-K(t) x(t)` (Eq. 3)."""
+        return self._ask(_outputs, t=t)[..., self._core.S0.shape[-1] :]
+
+    def K(self, t: Any) -> Float[Array, "*t m n"]:
+        """The feedback gain `R^-1 B' S(t)`."""
+        return self._ask(_riccati_and_gain, t=t)[1]
+
+    def S(self, t: Any) -> Float[Array, "*t n n"]:
+        """The Riccati matrix (Eq. 7)."""
+        return self._ask(_riccati_and_gain, t=t)[0]
+
+    def cost_to_go(self, t: Any) -> Float[Array, "*t"]:
+        """The cost still to come, `x(t)' S(t) x(t) / 2` (Eq. 15)."""
+        return self._ask(_cost_to_go, t=t)
+
+    def phi(self, t1: Any, t0: Any) -> Float[Array, "*t n n"]:
+        """The closed loop's transition matrix, `x(t1) = phi(t1, t0) x(t0)` (Eq. 14). Either time may be the later."""
+        return self._ask(_transition, t1=t1, t0=t0)
+
+    def _ask(self, question: Callable[..., Any], **named: Any) -> Any:
+        instants = [real_arrays(**{name: t})[0].astype(self.cost.dtype) for name, t in named.items()]
+        shapes = {t.shape for t in instants} - {()}
+        if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
+            given = " and ".join(str(t.shape) for t in instants)
+            raise ValueError(f"{' and '.join(named)} must be scalar or 1-D, of one length, but got shape {given}.")
+        answer, inside, bounded = _answer(question, self._core, *instants)
+        if self._throw and concrete(self, instants, inside) and self.ok.all():
+            if not inside.all():
+                raise SolveError(Status.OUTSIDE_HORIZON, f"The horizon is {self._core.t0} to {self._core.tf}.")
+            if not bounded.all():
+                raise SolveError(Status.OVERFLOW)
+        return answer
+
+
+def _outputs(core: Core, t: Scalar) -> Vector:
+    phi, S = core.path.transition(t - core.t0, core.tf - t)
+    return core.path.outputs(mm(phi, core.path.z0), S)
+
+
+def _riccati_and_gain(core: Core, t: Scalar) -> tuple[Array, Array]:
+    S = core.path.riccati(core.tf - t)
+    return congruent(S, 1 / core.path.d), mm(core.path.steer, S) / core.path.d
+
+
+def _cost_to_go(core: Core, t: Scalar) -> Scalar:
+    phi, S = core.path.transition(t - core.t0, core.tf - t)
+    z = mm(phi, core.path.z0)
+    return 0.5 * (z * mm(S, z)).sum()
+
+
+def _transition(core: Core, t1: Scalar, t0: Scalar) -> Array:
+    back = t1 < t0
+    phi, S = core.path.transition(jnp.where(back, 0, t1 - t0), core.tf - jnp.where(back, t0, t1))
+    phi = when(back, lambda: core.path.backwards(jnp.where(back, t0 - t1, 0), S), phi)
+    return similar(phi, 1 / core.path.d)
+
+
+def _answer_once(question: Callable[..., Any], core: Core, t: Vector) -> tuple[Any, Flag, Flag]:
+    autodiff, solved = core.path.autodiff, core.status == Status.OK
+    slack = END_SLACK * eps(t) * jnp.maximum(jnp.abs(core.t0), jnp.abs(core.tf))
+    inside = ((t >= core.t0 - slack) & (t <= core.tf + slack)).all()
+    t, wire = admit(t, solved & inside, autodiff)
+    nearest = lax.stop_gradient(jnp.clip(t, core.t0, core.tf))
+    answer = question(core, *(nearest + jnp.where(inside, t - lax.stop_gradient(t), 0)))
+    bounded = finite(*jax.tree.leaves(answer))
+    return release(answer, core.wire + wire, solved & inside & bounded, autodiff), inside, bounded
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _answer(question: Callable[..., Any], core: Core, *instants: Array) -> tuple[Any, Array, Array]:
+    if core.status.ndim:  # a solution that came out of `vmap` answers for each member
+        return jax.vmap(lambda member: _answer(question, member, *instants))(core)
+    t = jnp.stack(jnp.broadcast_arrays(*instants), axis=-1)
+    once = functools.partial(_answer_once, question, core)
+    if t.ndim == 1:
+        return once(t)
+    pieces = -(-t.shape[0] * core.S0.size // ENTRIES_AT_ONCE)
+    if pieces <= 1:
+        return jax.vmap(once)(t)
+    count, size = t.shape[0], -(-t.shape[0] // pieces)
+    t = jnp.pad(t, ((0, pieces * size - count), (0, 0)), mode="edge").reshape(pieces, size, -1)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], lax.map(jax.vmap(once), t))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _solve(problem: Problem, weights: Weights, autodiff: Autodiff, lyapunov: Method, throw: bool) -> Solution:
+    core = solve_core(problem, weights, autodiff, lyapunov)
+    cost, y_f = release((core.cost, core.y_f), core.wire, core.status == Status.OK, autodiff)
+    return Solution(cost, y_f, core.status, core.path.doubling, core.error, core, throw)
+
+
+def solve(
+    problem: Problem, weights: Weights, *, autodiff: Autodiff = "reverse", lyapunov: Method = "auto", throw: bool = True
+) -> Solution:
+    """Solve the finite-horizon LQR problem of Eqs. 1 and 2, without numerical integration.
+
+    The paper's closed form is used where it applies and is accurate, and interval doubling elsewhere. The plant need
+    not be stabilisable, and Q and Sf may be singular.
+
+    Args:
+        problem: the plant, initial state and horizon.
+        weights: Q and Sf positive semidefinite, R positive definite.
+        autodiff: `"reverse"` for `grad`, `jacrev` and `hessian`; `"forward"` for `jvp` and `jacfwd`; `"unrolled"` to
+            let JAX differentiate the iterations in forward mode, as a cross-check.
+        lyapunov: how the closed form's Lyapunov equations are solved.
+        throw: whether a failure on concrete inputs raises `SolveError`. Otherwise it gives NaN and a status.
+    """
+    check_option("autodiff", autodiff, Autodiff)
+    check_option("lyapunov", lyapunov, Method)
+    problem, weights = single(problem, weights)
+    solution = _solve(problem, weights, autodiff, lyapunov, bool(throw))
+    if throw:
+        raise_if_failed(problem, weights, solution.status)
+    return solution
+
+
+def raise_if_failed(problem: Problem, weights: Weights, status: Code) -> None:
+    """Raise the diagnosis of a failed solve, unless this is under a transformation."""
+    if concrete(problem, weights, status) and (code := Status(int(status))):
+        raise SolveError(code, diagnose_horizon(code, problem, weights))

@@ -1,0 +1,281 @@
+"""Steady-state regulators and estimators, with python-control's conventions."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex
+
+from lqrjax.linalg._diagnosis import diagnose_riccati
+from lqrjax.linalg._flow import concrete, first_failure
+from lqrjax.linalg._inputs import (
+    as_columns,
+    as_rows,
+    as_weight,
+    check_option,
+    check_shape,
+    check_square,
+    check_unbatched,
+    real_arrays,
+)
+from lqrjax.linalg._kernels import Code, Flag, Matrix, Scalar, Square, is_definite, length, mm, ratio, sym
+from lqrjax.linalg._lyapunov import Method
+from lqrjax.linalg._riccati import Riccati, solve_riccati
+from lqrjax.linalg._rules import Autodiff, admit, release
+from lqrjax.regulator._problem import state_space
+from lqrjax.status import SolveError, Status
+
+
+@jax.jit
+def _eigenvalues(A: Array) -> Array:
+    ok = jnp.isfinite(A).all(axis=(-2, -1), keepdims=True)
+    poles, _ = lax.linalg.eig(jnp.where(ok, A, 0), compute_left_eigenvectors=False, enable_eigvec_derivs=True)
+    return poles + jnp.where(ok, 0, A).sum(axis=-1)
+
+
+class _Design(eqx.Module):
+    _gain: Matrix
+    _solution: Square
+    _closed_loop: Square
+    residual: Scalar
+    status: Code
+
+    @property
+    def ok(self) -> Flag:
+        """Whether the stabilising solution was found."""
+        return self.status == Status.OK
+
+    @property
+    def poles(self) -> Complex[Array, " n"]:
+        """The closed-loop eigenvalues, computed on each request. JAX cannot do this on a TPU."""
+        return _eigenvalues(self._closed_loop)
+
+    def __len__(self) -> int:
+        return 3
+
+    def __iter__(self) -> Iterator[Array]:
+        return (self[k] for k in range(3))
+
+    def __getitem__(self, index: int | slice) -> Any:
+        names = ("_gain", "_solution", "poles")[index]
+        return getattr(self, names) if isinstance(names, str) else tuple(getattr(self, name) for name in names)
+
+    def __repr__(self) -> str:
+        gain, solution = ("K", "S") if isinstance(self, Regulator) else ("L", "P")
+        return f"{type(self).__name__}({gain}={self._gain}, {solution}={self._solution}, status={self.status})"
+
+
+class Regulator(_Design):
+    """A steady-state regulator, `u = -K x`. It unpacks as `K, S, E`, where `E` is `poles`.
+
+    Attributes:
+        residual: the Riccati equation's residual, relative to the size of its terms.
+        status: a `Status` code. Unless it is OK, every number is NaN.
+    """
+
+    __repr__ = _Design.__repr__
+
+    @property
+    def K(self) -> Matrix:
+        """The feedback gain."""
+        return self._gain
+
+    @property
+    def S(self) -> Square:
+        """The stabilising solution of the Riccati equation."""
+        return self._solution
+
+
+class Estimator(_Design):
+    """A steady-state Kalman filter. It unpacks as `L, P, E`, and has `residual` and `status` like `Regulator`."""
+
+    __repr__ = _Design.__repr__
+
+    @property
+    def L(self) -> Matrix:
+        """The gain on the innovation `y - C x`."""
+        return self._gain
+
+    @property
+    def P(self) -> Square:
+        """The covariance of the estimate's error; in discrete time, before the measurement."""
+        return self._solution
+
+
+def _relative_residual(equation: Riccati, X: Square, K: Matrix) -> Scalar:
+    equation, X, K = lax.stop_gradient((equation, X, K))
+    C, Y, _ = equation.blocks(X)
+    return ratio(length(C - mm(Y, K)), length(equation.Q) + length(C - equation.Q) + length(mm(Y, K)))
+
+
+def _regulator(equation: Riccati, autodiff: Autodiff, method: Method) -> Regulator:
+    equation = Riccati(equation.A, equation.B, sym(equation.Q), sym(equation.R), equation.N, equation.discrete)
+    refusal = first_failure((not equation.discrete and ~is_definite(equation.R), Status.NOT_DEFINITE))
+    X, K, equation, wire, status = solve_riccati(equation, refusal, method, autodiff)
+    ok = status == Status.OK
+    K, X, closed_loop = release((K, X, equation.A - mm(equation.B, K)), wire, ok, autodiff)
+    return Regulator(K, X, closed_loop, _relative_residual(equation, X, K), status)
+
+
+def _with_integrators(named: dict[str, Array], discrete: bool) -> Riccati:
+    A, B = named["A"], named["B"]
+    if "integral_action" in named:
+        C = named["integral_action"]
+        count = C.shape[0]
+        A = jnp.block([[A, jnp.zeros_like(C.T)], [C, jnp.eye(count, dtype=A.dtype) * discrete]])
+        B = jnp.pad(B, ((0, count), (0, 0)))
+    return Riccati(A, B, named["Q"], named["R"], named.get("N", jnp.zeros_like(B)), discrete)
+
+
+def _dual(named: dict[str, Array], discrete: bool) -> Riccati:
+    G, C = named["G"], named["C"]
+    N = mm(G, named["NN"]) if "NN" in named else jnp.zeros_like(C.T)
+    return Riccati(named["A"].T, C.T, mm(G, named["QN"], G.T), named["RN"], N, discrete)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _design_regulator(named: dict[str, Array], discrete: bool, autodiff: Autodiff, method: Method) -> Regulator:
+    return _regulator(_with_integrators(named, discrete), autodiff, method)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _design_estimator(named: dict[str, Array], discrete: bool, autodiff: Autodiff, method: Method) -> Estimator:
+    # The products with G come before the solver's own guard, so a NaN in one factor must not reach the other.
+    clean = functools.reduce(jnp.logical_and, [jnp.isfinite(X).all() for X in named.values()])
+    named, wire = admit(named, clean, autodiff)
+    dual = _regulator(_dual(named, discrete), autodiff, method)
+    L, P, closed_loop = release((dual.K.T, dual.S, dual._closed_loop.T), wire, clean, autodiff)
+    return Estimator(L, P, closed_loop, dual.residual, dual.status)
+
+
+_AS_MATRIX = {"B": as_columns, "G": as_columns, "N": as_columns, "NN": as_columns}
+_AS_MATRIX |= dict.fromkeys(("Q", "R", "QN", "RN"), as_weight)
+
+
+def _matrices(required: dict[str, Any], optional: dict[str, Any], autodiff: Any, lyapunov: Any) -> dict[str, Array]:
+    check_option("autodiff", autodiff, Autodiff)
+    check_option("lyapunov", lyapunov, Method)
+    given = required | {name: value for name, value in optional.items() if value is not None}
+    named = {name: _AS_MATRIX.get(name, as_rows)(X) for name, X in zip(given, real_arrays(**given), strict=True)}
+    check_unbatched({name: (X, 2) for name, X in named.items()})
+    return named
+
+
+def _is_system(A: Any) -> bool:
+    return hasattr(A, "dt")
+
+
+def _regulate(matrices: tuple[Any, ...], integral_action: Any, discrete: bool, *options: Any) -> Regulator:
+    A, B, Q, R, N = matrices
+    autodiff, lyapunov, throw = options
+    if _is_system(A):
+        discrete = discrete or bool(A.dt)
+        Q, R, N = [*(M for M in matrices[1:] if M is not None), None, None, None][:3]
+        A, B, _ = state_space(A, discrete=discrete)
+    optional = {"N": N, "integral_action": integral_action}
+    named = _matrices({"A": A, "B": B, "Q": Q, "R": R}, optional, autodiff, lyapunov)
+    n, m = check_square("A", named["A"]), named["B"].shape[1]
+    added = named["integral_action"].shape[0] if integral_action is not None else 0
+    shapes = {"A": (n, n), "B": (n, m), "Q": (n + added,) * 2, "R": (m, m), "N": (n + added, m)}
+    reason = f"for {n} states, {added} integrators and {m} inputs" if added else f"for {n} states and {m} inputs"
+    for name, X in named.items():
+        check_shape(name, X, shapes.get(name, (added, n)), reason)
+    design = _design_regulator(named, discrete, autodiff, lyapunov)
+    if throw and concrete(named, design) and (status := Status(int(design.status))):
+        raise SolveError(status, diagnose_riccati(status, _with_integrators(named, discrete)))
+    return design
+
+
+def _estimate(matrices: tuple[Any, ...], discrete: bool, *options: Any) -> Estimator:
+    A, G, C, QN, RN, NN = matrices
+    autodiff, lyapunov, throw = options
+    if _is_system(A):
+        discrete = discrete or bool(A.dt)
+        QN, RN, NN = [*(M for M in matrices[1:] if M is not None), None, None, None][:3]
+        A, G, C = state_space(A, discrete=discrete)
+    named = _matrices({"A": A, "G": G, "C": C, "QN": QN, "RN": RN}, {"NN": NN}, autodiff, lyapunov)
+    n, w, p = check_square("A", named["A"]), named["G"].shape[1], named["C"].shape[0]
+    shapes = {"A": (n, n), "G": (n, w), "C": (p, n), "QN": (w, w), "RN": (p, p), "NN": (w, p)}
+    for name, X in named.items():
+        check_shape(name, X, shapes[name], f"for {n} states, {w} disturbances and {p} measurements")
+    design = _design_estimator(named, discrete, autodiff, lyapunov)
+    if throw and concrete(named, design) and (status := Status(int(design.status))):
+        dual = "An estimator is the regulator of the dual plant, whose inputs are C', with Q = G QN G' and R = RN."
+        raise SolveError(status, f"{dual} {diagnose_riccati(status, _dual(named, discrete))}")
+    return design
+
+
+def lqr(
+    A: Any,
+    B: Any = None,
+    Q: Any = None,
+    R: Any = None,
+    N: Any = None,
+    *,
+    integral_action: Any = None,
+    autodiff: Autodiff = "reverse",
+    lyapunov: Method = "auto",
+    throw: bool = True,
+) -> Regulator:
+    """The gain `u = -K x` that minimises the integral of `x'Qx + u'Ru + 2 x'Nu` for `x' = A x + B u`.
+
+    `R` is positive definite; `Q` may be indefinite where a stabilising solution exists. As in python-control,
+    `lqr(sys, Q, R)` takes a state-space system, and `integral_action=C` appends the states `z' = C x`, which `Q`, `N`
+    and `K` then cover too. `autodiff`, `lyapunov` and `throw` are as in `solve`.
+    """
+    return _regulate((A, B, Q, R, N), integral_action, False, autodiff, lyapunov, throw)
+
+
+def dlqr(
+    A: Any,
+    B: Any = None,
+    Q: Any = None,
+    R: Any = None,
+    N: Any = None,
+    *,
+    integral_action: Any = None,
+    autodiff: Autodiff = "reverse",
+    lyapunov: Method = "auto",
+    throw: bool = True,
+) -> Regulator:
+    """`lqr` for `x[k+1] = A x[k] + B u[k]`. `R` may be singular, and the integrators are `z[k+1] = z[k] + C x[k]`."""
+    return _regulate((A, B, Q, R, N), integral_action, True, autodiff, lyapunov, throw)
+
+
+def lqe(
+    A: Any,
+    G: Any = None,
+    C: Any = None,
+    QN: Any = None,
+    RN: Any = None,
+    NN: Any = None,
+    *,
+    autodiff: Autodiff = "reverse",
+    lyapunov: Method = "auto",
+    throw: bool = True,
+) -> Estimator:
+    """The Kalman gain for `x' = A x + G w` and `y = C x + v`, where `E[ww'] = QN`, `E[vv'] = RN` and `E[wv'] = NN`.
+
+    The filter is `x' = A x + L (y - C x)`. `lqe(sys, QN, RN)` takes the system's `B` as `G`.
+    """
+    return _estimate((A, G, C, QN, RN, NN), False, autodiff, lyapunov, throw)
+
+
+def dlqe(
+    A: Any,
+    G: Any = None,
+    C: Any = None,
+    QN: Any = None,
+    RN: Any = None,
+    NN: Any = None,
+    *,
+    autodiff: Autodiff = "reverse",
+    lyapunov: Method = "auto",
+    throw: bool = True,
+) -> Estimator:
+    """`lqe` in discrete time. `L` is the predictor's gain: `x[k+1] = A x[k] + L (y[k] - C x[k])`."""
+    return _estimate((A, G, C, QN, RN, NN), True, autodiff, lyapunov, throw)

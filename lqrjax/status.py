@@ -1,0 +1,91 @@
+"""How a solver or a tuner ended, and the error that a failed solver raises."""
+
+import enum
+
+import numpy as np
+
+__all__ = ["SolveError", "Status"]
+
+
+class Status(enum.IntEnum):
+    """The outcome of a call. A result's `.status` is an integer array: `Status(int(result.status))` decodes it."""
+
+    OK = 0
+
+    NON_FINITE_INPUT = 1
+    NOT_DEFINITE = 2
+    BAD_HORIZON = 3
+    NOT_STABILISABLE = 4
+    NO_STABILISING_SOLUTION = 5
+    SINGULAR_EQUATION = 6
+    ILL_CONDITIONED = 7
+    OVERFLOW = 8
+    OUTSIDE_HORIZON = 9
+    NOT_STABLE = 10
+
+    MAX_STEPS = 20
+    RANK_DEFICIENT = 21
+    FROZEN = 22
+    TOL_BELOW_PRECISION = 23
+
+    @property
+    def message(self) -> str:
+        """What went wrong, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "Success.",
+    Status.NON_FINITE_INPUT: "An input holds NaN or infinity. Check how it was computed.",
+    Status.NOT_DEFINITE: (
+        "A weight is not definite enough. Make R positive definite, and Q and Sf positive semidefinite."
+    ),
+    Status.BAD_HORIZON: "The horizon is empty. Make tf greater than t0.",
+    Status.NOT_STABILISABLE: (
+        "The plant is not stabilisable: no input reaches a mode that does not decay. Add an actuator for it, remove "
+        "it from the model, or use a finite horizon."
+    ),
+    Status.NO_STABILISING_SOLUTION: (
+        "The Riccati equation has no stabilising solution: a closed-loop pole stays on the stability boundary. Give "
+        "the undamped or integrating states some weight in Q, or make Q less indefinite."
+    ),
+    Status.SINGULAR_EQUATION: (
+        "The equation is singular to this precision, so it has no unique solution. Check the matrices for a redundant state or input."
+    ),
+    Status.ILL_CONDITIONED: (
+        "The problem is too ill-conditioned for this precision. In float32, turn on float64 with "
+        'jax.config.update("jax_enable_x64", True) and pass float64 arrays. Otherwise shorten the horizon, bring the '
+        "weights closer together, or remove modes that the inputs barely reach."
+    ),
+    Status.OVERFLOW: (
+        "The answer is too large for this precision: a mode grows unchecked. Shorten the horizon, or in float32 turn "
+        'on float64 with jax.config.update("jax_enable_x64", True).'
+    ),
+    Status.OUTSIDE_HORIZON: "A time lies outside the horizon. Ask only for times from t0 to tf.",
+    Status.NOT_STABLE: 'Smith doubling needs a stable matrix. Use "auto" or "bartels_stewart".',
+    Status.MAX_STEPS: "The goal was not met within max_steps. Raise max_steps, or relax tol.",
+    Status.RANK_DEFICIENT: (
+        "The Jacobian of the final state and control has lost rank, so the minimum-norm step does not exist. Try "
+        "other starting weights, or a different horizon."
+    ),
+    Status.FROZEN: (
+        "The minimum-norm step would make every weight that it moves indefinite, so none can be updated. Try other "
+        "starting weights, or a longer horizon."
+    ),
+    Status.TOL_BELOW_PRECISION: (
+        "tol is smaller than the rounding error of the final state and control. Relax tol, or in float32 turn on "
+        'float64 with jax.config.update("jax_enable_x64", True).'
+    ),
+}
+
+
+class SolveError(np.linalg.LinAlgError):
+    """A solver failed on concrete inputs. `.status` is the `Status`, and the text has the diagnosis."""
+
+    def __init__(self, status: Status, diagnosis: str = "") -> None:
+        super().__init__(status, diagnosis)
+        self.status = status
+        self.diagnosis = diagnosis
+
+    def __str__(self) -> str:
+        return " ".join(filter(None, [f"{self.status.name}:", self.diagnosis, self.status.message]))
