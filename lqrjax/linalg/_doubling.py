@@ -16,7 +16,7 @@ from jax import lax
 
 from lqrjax.linalg._expm import halvings, small_expm1
 from lqrjax.linalg._flow import repeat, times, when
-from lqrjax.linalg._kernels import Code, Flag, Scalar, Square, eye, inverse, length, mass, mm, norm, sym
+from lqrjax.linalg._kernels import Code, Flag, Scalar, Square, eye, inverse, mass, mm, norm, sym
 from lqrjax.linalg._lyapunov import most_doublings
 from lqrjax.linalg._near_identity import NearIdentity
 from lqrjax.linalg._rules import Rule
@@ -57,8 +57,8 @@ def double(level: Level) -> Level:
 def cayley_level(A: Square, G: Square, Q: Square) -> Level:
     """One step of the implicit midpoint rule, which has exactly the steady state of the system itself."""
     # The step is about the typical time constant. The odd factor keeps 1 / h off the round eigenvalues of textbooks.
-    rate = jnp.hypot(length(A), jnp.sqrt(length(G)) * jnp.sqrt(length(Q)))
-    h = lax.stop_gradient(0.9137 * A.shape[0] ** 0.5 / rate)
+    rate = jnp.sqrt(norm(A) ** 2 + norm(G) * norm(Q))
+    h = 0.9137 * A.shape[0] ** 0.5 / rate
     resolvent = inverse(eye(A) - h * A)
     hQ = mm(h * Q, resolvent)
     drift = h * A - mm(h * G, hQ.T)
@@ -74,12 +74,12 @@ def steady_state(level: Level, tolerance: float) -> tuple[Square, Code]:
 
 def _levels(A: Square, G: Square, Q: Square, span: Scalar, spare: Any = 1.0) -> tuple[Code, Scalar]:
     """How many doublings reach `span`, and the share of it that the first step takes."""
-    size = jnp.maximum(norm(A), norm(A.T)) + jnp.sqrt(norm(G)) * jnp.sqrt(norm(Q))
+    size = norm(A) + jnp.sqrt(norm(G) * norm(Q))
     count, share = halvings(spare * size * lax.stop_gradient(span))
     return jnp.where(count <= MAX_LEVELS, count, 0), jnp.where(count <= MAX_LEVELS, share, jnp.nan)
 
 
-def _hamiltonian(A: Square, G: Square, Q: Square) -> Square:
+def hamiltonian(A: Square, G: Square, Q: Square) -> Square:
     return jnp.block([[A, -G], [-Q, -A.T]])
 
 
@@ -94,10 +94,10 @@ def _first_level(N: Square) -> Level:
 def interval(A: Square, G: Square, Q: Square, span: Scalar, *, spare: Any = 1.0, growth: Any = None) -> Interval:
     """The interval of length `span`. `spare` shortens the first step; it stops short once `F` exceeds `growth`."""
     count, share = _levels(A, G, Q, span, spare)
-    first = _first_level(small_expm1(span * share * _hamiltonian(A, G, Q)))
+    first = _first_level(small_expm1(span * share * hamiltonian(A, G, Q)))
     if growth is None:
         return times(count, double, first).interval
-    return repeat(double, first, lambda level: ~(norm(level.F.matrix) > growth), count)[0].interval
+    return repeat(double, first, lambda level: ~(norm(level.F.matrix) > growth * A.shape[0] ** 0.5), count)[0].interval
 
 
 # Derivatives. The symmetric matrix Sigma = [[V, F'], [F, -U]] is the Hessian of the interval's optimal cost in
@@ -129,7 +129,7 @@ def _tangent(inputs: Any, value: Interval, needed: Flag, d_inputs: Any) -> Inter
 
     def climb() -> Interval:
         count, share = _levels(*inputs)
-        N, dN = jax.jvp(lambda A, G, Q, span: small_expm1(span * share * _hamiltonian(A, G, Q)), inputs, d_inputs)
+        N, dN = jax.jvp(lambda A, G, Q, span: small_expm1(span * share * hamiltonian(A, G, Q)), inputs, d_inputs)
         level = _first_level(N)
         left, right = _from_exponential(level)
 
@@ -150,7 +150,7 @@ def _adjoint(inputs: Any, value: Interval, needed: Flag, bar: Interval) -> Any:
 
     def descend() -> Any:
         count, share = _levels(*inputs)
-        H = _hamiltonian(A, G, Q)
+        H = hamiltonian(A, G, Q)
         lowest = _first_level(small_expm1(span * share * H))
 
         def record(state: tuple[Code, Level, Any]) -> tuple[Code, Level, Any]:

@@ -14,7 +14,7 @@ from lqrjax.linalg._diagnosis import diagnose_linear, diagnose_riccati, non_fini
 from lqrjax.linalg._expm import checked_expm
 from lqrjax.linalg._flow import concrete, first_failure
 from lqrjax.linalg._inputs import as_columns, as_rows, as_weight, check_option, check_shape, check_square, real_arrays
-from lqrjax.linalg._kernels import Code, Flag, Square, eps, finite, inverse, mm, norm, sym, trusted
+from lqrjax.linalg._kernels import Code, Flag, Square, eps, finite, inverse, mm, row_norm, sym, trusted
 from lqrjax.linalg._lyapunov import Method
 from lqrjax.linalg._riccati import Riccati, solve_riccati
 from lqrjax.linalg._rules import Autodiff, admit, invert, release
@@ -62,7 +62,7 @@ def _invertible(X: Square, most: float) -> Flag:
     """Whether the condition number, with the units of rows and columns taken out, is below `most`."""
     X = jax.lax.stop_gradient(X)
     growth = mm(jnp.abs(inverse(X)), jnp.abs(X))
-    return norm(similar(growth, balance(growth))) < most
+    return row_norm(similar(growth, balance(growth))) < most
 
 
 def _standard_form(named: Named, discrete: bool, autodiff: Autodiff) -> tuple[Riccati, Square | None]:
@@ -91,7 +91,9 @@ def _riccati(named: Named, discrete: bool, balanced: bool, autodiff: Autodiff, m
     return release(X, wire + solved.wire, ok, autodiff), solved.status
 
 
-def _solve_are(given: dict[str, Any], discrete: bool, balanced: Any, autodiff: Any, lyapunov: Any, throw: bool) -> Array:
+def _solve_are(
+    given: dict[str, Any], discrete: bool, balanced: Any, autodiff: Any, lyapunov: Any, throw: bool
+) -> Array:
     _check_options(autodiff, lyapunov)
     given = {name: value for name, value in given.items() if value is not None or name in "abqr"}
     as_matrix = {"a": as_rows, "e": as_rows, "q": as_weight, "r": as_weight, "b": as_columns, "s": as_columns}

@@ -7,7 +7,22 @@ import jax.numpy as jnp
 
 from lqrjax.linalg._balance import balance, similar
 from lqrjax.linalg._flow import first_failure, times, when
-from lqrjax.linalg._kernels import Code, Scalar, Square, eps, eye, finite, mass, mm, norm, power_of_two, ratio, signs, trusted
+from lqrjax.linalg._kernels import (
+    Code,
+    Scalar,
+    Square,
+    eps,
+    eye,
+    finite,
+    mass,
+    mm,
+    norm,
+    power_of_two,
+    ratio,
+    row_norm,
+    signs,
+    trusted,
+)
 from lqrjax.linalg._near_identity import NearIdentity
 from lqrjax.linalg._rules import Autodiff, Rule, admit, frozen, release
 from lqrjax.status import Status
@@ -37,7 +52,7 @@ def small_expm1(A: Square) -> Square:
 @jax.jit
 def exponential(A: Square) -> tuple[Square, Scalar]:
     """`exp(A)`, and the worst cancellation in any squaring, which measures how far `A` is from normal."""
-    count, shrink = halvings(norm(A))
+    count, shrink = halvings(row_norm(A))
 
     def square(state: tuple[NearIdentity, Scalar, Scalar]) -> tuple[NearIdentity, Scalar, Scalar]:
         E, size, worst = state
@@ -53,7 +68,7 @@ def exponential(A: Square) -> tuple[Square, Scalar]:
 @jax.jit
 def frechet(A: Square, direction: Square) -> Square:
     """The derivative of `exp` at `A` along `direction`: the integral of `exp(A s) direction exp(A (1 - s))`."""
-    count, shrink = halvings(norm(A))
+    count, shrink = halvings(row_norm(A))
 
     def square(state: tuple[NearIdentity, Square]) -> tuple[NearIdentity, Square]:
         E, L = state

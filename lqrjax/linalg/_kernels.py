@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from lqrjax.linalg._small_product import small_product
+
 Matrix = Float[Array, "rows columns"]
 Square = Float[Array, "n n"]
 Vector = Float[Array, " n"]
@@ -49,14 +51,15 @@ def eye(like: Array) -> Square:
     return jnp.eye(like.shape[0], dtype=like.dtype)
 
 
-@jax.jit
 def _product(X: Array, Y: Array) -> Array:
     if X.ndim == 1:
         return _product(X[None], Y)[0]
     if Y.ndim == 1:
         return _product(X, Y[:, None])[:, 0]
-    if max(*X.shape, *Y.shape) <= SMALL_PRODUCT or X.shape[1] == 1:
-        return functools.reduce(jnp.add, [X[:, k : k + 1] * Y[k : k + 1] for k in range(X.shape[1])])
+    if max(*X.shape, *Y.shape) <= SMALL_PRODUCT:
+        return small_product(X, Y)
+    if X.shape[1] == 1:
+        return X * Y
     return jnp.matmul(X, Y, precision=lax.Precision.HIGHEST)
 
 
@@ -78,9 +81,14 @@ def diagonal(X: Square) -> Vector:
 
 @jax.jit
 def norm(X: Array) -> Scalar:
-    """The largest absolute row sum, which bounds every eigenvalue. It has no derivative, and keeps a NaN."""
-    rows = jnp.abs(lax.stop_gradient(X)).reshape(X.shape[0], -1).sum(axis=1)
-    return jnp.where(jnp.isnan(rows.sum()), jnp.nan, rows.max())
+    """The Frobenius norm for bounds and estimates: one pass, with no derivative and no guard on the squares."""
+    return jnp.sqrt(jnp.square(lax.stop_gradient(X)).sum())
+
+
+@jax.jit
+def row_norm(X: Matrix) -> Scalar:
+    """The largest absolute row sum, which bounds every eigenvalue. It has no derivative."""
+    return jnp.abs(lax.stop_gradient(X)).sum(axis=1).max()
 
 
 @jax.jit
@@ -173,8 +181,8 @@ def is_definite(X: Square) -> Flag:
 def is_semidefinite(X: Square) -> Flag:
     """Whether a symmetric matrix is positive semidefinite, but for rounding relative to its norm."""
     X = lax.stop_gradient(X)
-    slack = by_precision(X, double=500, single=20) + X.shape[0]  # what a few products leave behind
-    return finite(cholesky(X / jnp.maximum(norm(X), tiny(X)) + slack * eps(X) * eye(X)))
+    slack = by_precision(X, double=200, single=10)  # what a few products leave behind
+    return finite(cholesky(X / jnp.maximum(mass(X), tiny(X)) + slack * eps(X) * eye(X)))
 
 
 def lu_factor(X: Square) -> tuple[Square, Int[Array, " n"]]:
@@ -192,8 +200,8 @@ def solve_upper(T: Inexact[Array, "n n"], b: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(T, b, lower=False)
 
 
-def signs(like: Matrix) -> Matrix:
+def signs(like: Matrix, seed: Scalar | float = 1.0) -> Matrix:
     """A fixed pattern of irregular numbers near 1 or -1, symmetric if square: a probe that no structure hides from."""
     i, j = jnp.indices(like.shape, dtype=like.dtype, sparse=True)
-    spread = ((i + j + 1) * 0.6180339887 + (i + 1) * (j + 1) * 0.4142135624) % 1
-    return jnp.where(spread < 0.5, -0.75 - spread, 0.25 + spread)
+    turn = ((i + j + seed) * 0.6180339887 + (i + 1) * (j + 1) * seed * 0.4142135624) % 1
+    return jnp.where(turn < 0.5, -0.75 - turn, 0.25 + turn)

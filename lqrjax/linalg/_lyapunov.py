@@ -19,11 +19,11 @@ from lqrjax.linalg._kernels import (
     eps,
     eye,
     inverse,
-    length,
     lu_factor,
     lu_solve,
     mass,
     mm,
+    norm,
     solve_upper,
 )
 from lqrjax.linalg._near_identity import NearIdentity
@@ -55,7 +55,7 @@ class Smith(eqx.Module):
     def of(A: Square, discrete: bool) -> "Smith":
         if discrete:
             return Smith(NearIdentity.plain(A), None)
-        h = A.shape[0] ** 0.5 / length(lax.stop_gradient(A))
+        h = A.shape[0] ** 0.5 / norm(A)
         resolvent = inverse(eye(A) - h * A)
         return Smith(NearIdentity.identity_plus(2 * h * mm(resolvent, A)), jnp.sqrt(2 * h) * resolvent)
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Complex
 
 from lqrjax.linalg._flow import repeat
-from lqrjax.linalg._kernels import Code, Square, Vector, eps, eye, finite, length, mm, norm, power_of_two, tiny
+from lqrjax.linalg._kernels import Code, Square, Vector, eps, eye, finite, length, mm, power_of_two, row_norm, tiny
 
 SWEEPS_PER_ROW = 40  # two to four are usual
 EXCEPTIONAL_EVERY = 10  # sweeps without a deflation before the shifts are disturbed, to break a cycle
@@ -108,7 +108,7 @@ def francis_schur(A: Square) -> tuple[Square, Square]:
     n = A.shape[0]
     if n <= 2:
         return A, eye(A)
-    unit = power_of_two(jnp.maximum(norm(A), tiny(A)))
+    unit = power_of_two(jnp.maximum(row_norm(A), tiny(A)))
     start = _deflate(*_hessenberg(A / unit), jnp.int32(-1), jnp.int32(0))
     end, _ = repeat(_sweep, start, lambda state: state.high >= 0, SWEEPS_PER_ROW * n)
     return jnp.where(end.high < 0, end.H * unit, jnp.nan), end.Z
@@ -117,7 +117,7 @@ def francis_schur(A: Square) -> tuple[Square, Square]:
 def triangular_schur(A: Square) -> tuple[Complex[Array, "n n"], Complex[Array, "n n"]]:
     """A triangular `T` and a unitary `Z` with `A = Z T Z*`: the real Schur form with each 2 by 2 block rotated."""
     T, Z = real_schur(A)
-    unit = power_of_two(jnp.maximum(norm(T), tiny(T)))
+    unit = power_of_two(jnp.maximum(row_norm(T), tiny(T)))
     d, b, c = jnp.diag(T) / unit, jnp.diag(T, 1) / unit, jnp.diag(T, -1) / unit
     # (x, c) is an eigenvector of the block that starts at each row. The sign of the root avoids cancellation.
     half = 0.5 * (d[:-1] - d[1:])

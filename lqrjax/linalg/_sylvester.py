@@ -11,7 +11,9 @@ from lqrjax.linalg._kernels import Code, Matrix, Scalar, Square, eps, finite, ma
 from lqrjax.linalg._rules import Autodiff, admit, frozen, release, with_value
 from lqrjax.status import Status
 
-MAX_REFINEMENTS = 12  # each gains the digits that one solve gets right; if that is not even one, the equation is singular
+MAX_REFINEMENTS = (
+    12  # each gains the digits that one solve gets right; if that is not even one, the equation is singular
+)
 
 
 def _refined(
@@ -48,7 +50,7 @@ def solve_linear(
     A, B_or_A, C = scaled(*frozen(inputs, autodiff))
     factor = lyapunov.factorise(A, B_or_A, method, discrete=discrete)
     # A singular equation can still be consistent, so uniqueness is tested on a second, arbitrary right-hand side.
-    sides = jnp.stack([C, signs(C) + 0.3 * signs(C)[::-1]])
+    sides = jnp.stack([C, signs(C) + 0.3 * signs(C, 2.0)[::-1]])
     (X, _), (error, probe_error) = jax.vmap(lambda C: _refined(A, B_or_A, factor, C, units, discrete))(sides)
     status = first_failure(
         (~finite(*jax.tree.leaves(inputs)), Status.NON_FINITE_INPUT),

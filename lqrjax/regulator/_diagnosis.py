@@ -13,7 +13,7 @@ def diagnose_horizon(status: Status, problem: Problem, weights: Weights) -> str:
         return non_finite(vars(problem) | vars(weights))
     if status == Status.NOT_DEFINITE:
         return indefinite(weights.R, Q=weights.Q, Sf=weights.Sf)
-    if status == Status.BAD_HORIZON:
+    if status in (Status.BAD_HORIZON, Status.OUTSIDE_HORIZON):
         return f"t0 is {float(problem.t0):g} and tf is {float(problem.tf):g}."
     A, B, seen = (np.asarray(M, float) for M in (problem.A, problem.B, np.hstack([weights.Q, weights.Sf])))
     growing = 1 / float(problem.tf - problem.t0)

@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lqrjax.linalg._flow import concrete, first_failure
-from lqrjax.linalg._inputs import real_arrays
-from lqrjax.linalg._kernels import Code, Flag, Scalar, by_precision, eye, length, ratio
+from lqrjax.linalg._balance import congruent, similar
+from lqrjax.linalg._kernels import Code, Flag, Scalar, by_precision, eye, length, mm, ratio
 from lqrjax.linalg._rules import Autodiff
 from lqrjax.regulator._path import Core, solve_core
 from lqrjax.regulator._problem import Problem, Weights, single, upper
-from lqrjax.regulator._solution import raise_if_failed, solve
-from lqrjax.status import SolveError, Status
+from lqrjax.regulator._solution import as_times, ask, raise_if_failed
+from lqrjax.status import Status
 
 
 class Sensitivities(eqx.Module):
@@ -41,21 +40,23 @@ class Sensitivities(eqx.Module):
         return self.status == Status.OK
 
 
-def _history(problem: Problem, weights: Weights, t: Array, autodiff: Autodiff) -> tuple[tuple[Array, ...], Code]:
-    solution = solve(problem, weights, autodiff=autodiff, throw=False)
-    phi, S, K = solution.phi(t, problem.t0), solution.S(t), solution.K(t)
-    x = (phi * problem.x0).sum(axis=-1)
-    status = first_failure((~solution.ok, solution.status), (jnp.isnan(S).any(), Status.OUTSIDE_HORIZON))
-    return (x, -(K * x[..., None, :]).sum(axis=-1), S, phi), status
+def _everything(core: Core, t: Scalar) -> tuple[dict[str, Array], Flag]:
+    path, n = core.path, core.S0.shape[0]
+    S, phi, sound = path.at(core.tf - t, t - core.t0)
+    y = path.outputs(mm(phi, path.z0), S)
+    return {"x": y[:n], "u": y[n:], "S": congruent(S, 1 / path.d), "phi": similar(phi, 1 / path.d)}, sound
 
 
-@jax.jit
-def _sensitivities(problem: Problem, weights: Weights, t: Array) -> Sensitivities:
-    def at(p: Array) -> tuple[tuple[Array, ...], Code]:
-        return _history(problem, Weights.from_vector(p, *problem.B.shape), t, "forward")
+@functools.partial(jax.jit, static_argnums=3)
+def _partials(problem: Problem, weights: Weights, t: Array, autodiff: Autodiff) -> tuple[dict[str, Array], Code]:
+    """Forward-mode Jacobians in the parameters, of everything at `t` and of `y_f`."""
 
-    (x, u, S, phi), status = jax.jacfwd(at, has_aux=True)(weights.to_vector())
-    return Sensitivities(x, u, S, phi, status)
+    def at(p: Array) -> tuple[dict[str, Array], Code]:
+        core = solve_core(problem, Weights.from_vector(p, *problem.B.shape), autodiff, "auto")
+        answers, status = ask(_everything, core, t)
+        return answers | {"terminal_jacobian": core.y_f}, status.max(initial=0)
+
+    return jax.jacfwd(at, has_aux=True)(weights.to_vector())
 
 
 def sensitivities(problem: Problem, weights: Weights, t: Any, *, throw: bool = True) -> Sensitivities:
@@ -64,13 +65,10 @@ def sensitivities(problem: Problem, weights: Weights, t: Any, *, throw: bool = T
     There are about n^2 parameters, so the result alone has n^4 entries. For a gradient, use `jax.grad`.
     """
     problem, weights = single(problem, weights)
-    (t,) = real_arrays(t=t)
-    partials = _sensitivities(problem, weights, t)
-    if throw and concrete(t):
-        if concrete(problem, weights, partials) and partials.status == Status.OUTSIDE_HORIZON:
-            raise SolveError(Status.OUTSIDE_HORIZON, f"The horizon is {problem.t0} to {problem.tf}.")
-        raise_if_failed(problem, weights, partials.status)
-    return partials
+    partials, status = _partials(problem, weights, *as_times(problem.tf, t=t), "forward")
+    if throw:
+        raise_if_failed(problem, weights, status)
+    return Sensitivities(partials["x"], partials["u"], partials["S"], partials["phi"], status)
 
 
 def as_parameters(gradient: Weights) -> Float[Array, "*rows M"]:
@@ -137,26 +135,14 @@ class DerivativeCheck(eqx.Module):
         return float(self.max_error)
 
 
-@jax.jit
-def _check(problem: Problem, weights: Weights) -> DerivativeCheck:
-    t = problem.t0 + (problem.tf - problem.t0) * jnp.array([0.01, 0.5, 0.99], problem.tf.dtype)
-
-    def unrolled(p: Array) -> tuple[Array, ...]:
-        at = Weights.from_vector(p, *problem.B.shape)
-        return *_history(problem, at, t, "unrolled")[0], solve(problem, at, autodiff="unrolled").y_f
-
-    partials = _sensitivities(problem, weights, t)
-    ours = {name: getattr(partials, name) for name in ("x", "u", "S", "phi")}
-    ours["terminal_jacobian"] = _terminal_jacobian(problem, weights)[0]
-    pairs = zip(ours.items(), jax.jacfwd(unrolled)(weights.to_vector()), strict=True)
-    errors = {name: ratio(length(analytic - plain), length(plain)) for (name, analytic), plain in pairs}
-    return DerivativeCheck(errors, jnp.asarray(by_precision(t, double=1e-7, single=1e-2), t.dtype), partials.status)
-
-
 def check_derivatives(problem: Problem, weights: Weights, *, throw: bool = True) -> DerivativeCheck:
     """Compare the analytic partials with Jacobians from `autodiff="unrolled"`, on the current device."""
     problem, weights = single(problem, weights)
-    check = _check(problem, weights)
+    jacobian, status = _terminal_jacobian(problem, weights)
     if throw:
-        raise_if_failed(problem, weights, check.status)
-    return check
+        raise_if_failed(problem, weights, status)
+    t = problem.t0 + (problem.tf - problem.t0) * jnp.array([0.01, 0.5, 0.99], problem.tf.dtype)
+    analytic = _partials(problem, weights, t, "forward")[0] | {"terminal_jacobian": jacobian}
+    unrolled, _ = _partials(problem, weights, t, "unrolled")
+    errors = {name: ratio(length(analytic[name] - plain), length(plain)) for name, plain in unrolled.items()}
+    return DerivativeCheck(errors, jnp.asarray(by_precision(t, double=1e-7, single=1e-2), t.dtype), status)

@@ -1,6 +1,6 @@
 """The optimal trajectory of one problem at any time, by whichever method its plan chose, with derivatives."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from lqrjax.linalg import _lyapunov as lyapunov
 from lqrjax.linalg._balance import balance, congruent, similar
-from lqrjax.linalg._doubling import Interval, interval, interval_rule
+from lqrjax.linalg._doubling import Interval, hamiltonian, interval_rule
 from lqrjax.linalg._expm import expm, exponential_rule
 from lqrjax.linalg._flow import first_failure, select, when
 from lqrjax.linalg._kernels import (
@@ -25,6 +25,7 @@ from lqrjax.linalg._kernels import (
     inverse,
     is_definite,
     is_semidefinite,
+    mass,
     mm,
     norm,
     sym,
@@ -32,9 +33,15 @@ from lqrjax.linalg._kernels import (
 )
 from lqrjax.linalg._riccati import Riccati, riccati_rule
 from lqrjax.linalg._rules import Autodiff, admit, frozen, inverse_rule, invert, with_value
-from lqrjax.regulator._plan import Horizon, Plan, Reading, closed_interval, make_plan, sweep
+from lqrjax.regulator._plan import Horizon, Plan, Reading, closed_interval, make_plan, spread, sweep
 from lqrjax.regulator._problem import Problem, Weights, symmetrised
 from lqrjax.status import Status
+
+
+class Instant(NamedTuple):
+    S: Square
+    phi: Square  # Eq. 14
+    sound: Flag  # whether the two are accurate; the plan vouches for the closed form at every time
 
 
 class Path(eqx.Module):
@@ -42,50 +49,56 @@ class Path(eqx.Module):
 
     d: Vector
     z0: Vector
-    span: Scalar
+    horizon: Horizon
     steer: Matrix  # R^-1 B'
     base: Square
-    closed_loop: Square
-    G: Square
-    residual: Square
-    Sf: Square
     gramian: Square
     closed_form: Flag
     doubling: Flag  # neither holds after a failure
     autodiff: Autodiff = eqx.field(static=True)
 
-    def interval(self, span: Scalar, known: Interval | None = None) -> Interval:
-        """The interval of length `span`. Given its value, this only attaches the derivatives."""
+    def interval(self, span: Scalar, known: Interval, whole: bool = False) -> Interval:
+        """The interval of length `span`, with derivatives. `known` is its value by doubling, or, if `whole`, by either."""
+        closed_loop, residual = self.horizon.about(self.base)
         # Each method sees harmless inputs where the other is in use, so that no NaN crosses over in reverse mode.
-        exponent = jnp.where(self.closed_form, self.closed_loop * span, 0)
-        inputs = (self.closed_loop, self.G, self.residual, span)
-        if known is None:
-            E = expm(exponent, self.autodiff)
-            nothing = Interval(*[jnp.zeros_like(E)] * 3)
-            known = when(self.doubling, lambda: interval(*frozen(inputs, self.autodiff)), nothing)
-        else:
+        exponent = jnp.where(self.closed_form, closed_loop * span, 0)
+        if whole:
             E = exponential_rule(self.autodiff, exponent, jnp.where(self.closed_form, known.F, 0))
-        doubled = interval_rule(self.autodiff, inputs, known, self.doubling)
+        else:
+            E = expm(exponent, self.autodiff)
+        doubled = interval_rule(self.autodiff, (closed_loop, self.horizon.G, residual, span), known, self.doubling)
         return select(self.closed_form, closed_interval(E, self.gramian), doubled)
 
-    def across(self, piece: Interval, D: Square) -> tuple[Square, Square]:
-        """`S - P` at the start of an interval and its transition matrix, from `D = S - P` at its end."""
-        return sweep(piece, invert(eye(D) + mm(piece.U, D), self.autodiff), D)
+    def _chain(self, pieces: Interval, D: Square, autodiff: Autodiff) -> tuple[Square, Square]:
+        """`S - P` one interval before the end, and the transition matrix over the earliest of one or two intervals."""
+        last = jax.tree.map(lambda stack: stack[-1], pieces)
+        excess, phi = sweep(last, invert(eye(D) + mm(last.U, D), autodiff), D)
+        if pieces.F.shape[0] == 2:
+            phi = mm(invert(eye(D) + mm(pieces.U[0], excess), autodiff), pieces.F[0])
+        return excess, phi
 
-    def _riccati(self, excess: Square, to_go: Scalar) -> Square:
+    def at(self, to_go: Scalar, span: Scalar | None = None) -> "Instant":
+        """The solution at `to_go` before the end; with a `span`, also the transition matrix that leads there."""
+        spans, Sf, d = jnp.stack([to_go] if span is None else [span, to_go]), self.horizon.Sf, self.d
+
+        def measure() -> tuple[Interval, Flag]:
+            horizon, P, lengths = frozen((self.horizon, self.base, spans), self.autodiff)
+            pieces, Ds = jax.vmap(lambda length: horizon.twins(P, length), out_axes=(1, None))(lengths)
+            excesses, phis = jax.vmap(lambda piece, D: self._chain(piece, D, "unrolled"))(pieces, Ds)
+            # Near tf a zero Sf makes S small, and its error is judged against what Q adds in one time constant.
+            usual = jnp.abs(P + excesses[0]) + jnp.abs(horizon.Q) / (norm(horizon.about(P)[0]) + 1 / horizon.span)
+            sound = mass(congruent(spread(excesses), 1 / d)) <= trusted(d) / 2 * mass(congruent(usual, 1 / d))
+            sound |= to_go == 0
+            if span is not None:
+                size = jnp.maximum(mass(similar(phis[0], 1 / d)), trusted(d))
+                sound &= mass(similar(spread(phis), 1 / d)) <= trusted(d) / 2 * size
+            return jax.tree.map(lambda twins: twins[0], pieces), sound
+
+        nothing = Interval(*[jnp.zeros((spans.size, *Sf.shape), Sf.dtype)] * 3)
+        known, sound = when(self.doubling, measure, (nothing, jnp.bool_(True)))
+        excess, phi = self._chain(jax.vmap(self.interval)(spans, known), Sf - self.base, self.autodiff)
         S = self.base + excess  # Eq. 7
-        return with_value(S, jnp.where(to_go == 0, self.Sf, S))  # no rounding at tf itself
-
-    def riccati(self, to_go: Scalar) -> Square:
-        """`S` at `to_go` before the end."""
-        return self._riccati(self.across(self.interval(to_go), self.Sf - self.base)[0], to_go)
-
-    def transition(self, span: Scalar, to_go: Scalar) -> tuple[Square, Square]:
-        """The transition matrix over a `span` that ends `to_go` before the end (Eq. 14), and `S` there."""
-        pieces = jax.vmap(self.interval)(jnp.stack([span, to_go]))
-        before, after = (jax.tree.map(lambda pair, k=k: pair[k], pieces) for k in range(2))
-        excess, _ = self.across(after, self.Sf - self.base)
-        return self.across(before, excess)[1], self._riccati(excess, to_go)
+        return Instant(with_value(S, jnp.where(to_go == 0, Sf, S)), phi, sound)
 
     def backwards(self, span: Scalar, S: Square) -> Square:
         """The transition matrix back over `span`, from where the Riccati matrix is `S`.
@@ -93,8 +106,8 @@ class Path(eqx.Module):
         Inverting the forward matrix would lose the modes that have decayed, which are the largest ones here.
         """
         n = S.shape[0]
-        H = jnp.block([[self.closed_loop, -self.G], [-self.residual, -self.closed_loop.T]])
-        flow = expm(-span * H, self.autodiff)
+        closed_loop, residual = self.horizon.about(self.base)
+        flow = expm(-span * hamiltonian(closed_loop, self.horizon.G, residual), self.autodiff)
         return flow[:n, :n] + mm(flow[:n, n:], S - self.base)
 
     def outputs(self, z: Vector, S: Square) -> Vector:
@@ -144,25 +157,23 @@ def _attach(problem: Problem, weights: Weights, R_inv: Square, d: Vector, plan: 
     equation = select(closed_form, Riccati(horizon.A, B, horizon.Q, weights.R, idle.N), idle)
     Sss = riccati_rule(autodiff, equation, plan.base, factor)
     base = jnp.where(closed_form, Sss, jax.lax.stop_gradient(plan.base))
-    closed_loop, residual = horizon.about(base)
+    closed_loop, _ = horizon.about(base)
     Abar, G = select(closed_form, (closed_loop, horizon.G), (idle.A, idle.Q))
     gramian = lyapunov.lyapunov_rule(autodiff, (Abar, Abar, G), plan.gramian, factor)
     return Path(
         d=d,
         z0=problem.x0 / d,
-        span=horizon.span,
+        horizon=horizon,
         steer=mm(R_inv, B.T),
         base=base,
-        closed_loop=closed_loop,
-        G=horizon.G,
-        residual=residual,
-        Sf=horizon.Sf,
         gramian=jnp.where(closed_form, gramian, 0),
         **path,
     )
 
 
-def solve_core(problem: Problem, weights: Weights, autodiff: Autodiff, method: lyapunov.Method, y_floor: Any = jnp.inf) -> Core:
+def solve_core(
+    problem: Problem, weights: Weights, autodiff: Autodiff, method: lyapunov.Method, y_floor: Any = jnp.inf
+) -> Core:
     """Solve one problem whose shapes have been checked. A tuner passes its tolerance as `y_floor`."""
     method = method if autodiff != "unrolled" else "smith"  # the one method that is all iteration
     weights = symmetrised(weights)
@@ -179,11 +190,11 @@ def solve_core(problem: Problem, weights: Weights, autodiff: Autodiff, method: l
     (problem, weights), wire = admit((problem, weights), ok, autodiff)
     flags = {"closed_form": ok & plan.closed_form, "doubling": ok & ~plan.closed_form}
     path = _attach(problem, weights, R_inv, d, plan, factor, autodiff=autodiff, **flags)
-    whole, D = path.interval(path.span, plan.whole), path.Sf - path.base
+    whole, D = path.interval(path.horizon.span, plan.whole, whole=True), path.horizon.Sf - path.base
     excess, phi = sweep(whole, inverse_rule(autodiff, eye(D) + mm(whole.U, D), plan.M), D)
     S0 = path.base + excess
     cost = 0.5 * (path.z0 * mm(S0, path.z0)).sum()  # Eq. 15
-    y_f = path.outputs(mm(phi, path.z0), path.Sf)
+    y_f = path.outputs(mm(phi, path.z0), path.horizon.Sf)
     status = first_failure((~ok, status), (~finite(cost, y_f), Status.OVERFLOW))
     error, y_error = jax.lax.stop_gradient((error, plan.y_error))
     return Core(path, S0, phi, cost, y_f, error, y_error, problem.t0, problem.tf, wire, status)

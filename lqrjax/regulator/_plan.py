@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from lqrjax.linalg import _lyapunov as lyapunov
 from lqrjax.linalg._balance import congruent, similar
@@ -33,7 +34,6 @@ from lqrjax.linalg._kernels import (
     eye,
     finite,
     inverse,
-    length,
     mass,
     mm,
     norm,
@@ -47,6 +47,8 @@ from lqrjax.status import Status
 
 GROWTH = 100.0  # an unstable mode that has grown this much has shown its weight in S, and has cost four digits
 TRIES = 5
+NO_DIGITS = 0.01  # a relative error beyond this is outside the reach of first-order estimates
+TWINS = 2  # one alone agrees by luck too often
 Y_ACCURACY = 1e-3  # enough to tell whether a tuner's goal is met
 NEGLIGIBLE = 1e-12  # the error of a transition matrix smaller than this is judged against this
 
@@ -69,6 +71,26 @@ class Horizon(NamedTuple):
         """`A - G P`, and the Riccati residual of `P`."""
         closed_loop = self.A - mm(self.G, P)
         return closed_loop, self.Q + sym(mm(P, self.A + closed_loop))
+
+    def twins(self, P: Square, span: Scalar, growth: Scalar | None = None) -> tuple[Interval, Square]:
+        """An interval about `P` by doubling, and `D`, each stacked with those of its twins on a leading axis.
+
+        No cheap bound is sharp on the problems that need doubling, so their error is measured. A twin is the problem
+        disturbed at the level of rounding, and solved from a shorter first step: it shares no rounding error.
+        """
+
+        def run(twin: Scalar) -> tuple[Interval, Square]:
+            noise = 1 + jnp.where(twin == 0, 0, eps(P) * signs(P, twin))
+            near = Horizon(self.A * noise, self.G * noise, self.Q * noise[::-1, ::-1], self.Sf * noise, span)
+            closed_loop, residual = near.about(P)
+            return interval(closed_loop, near.G, residual, span, spare=2**twin, growth=growth), near.Sf - P
+
+        return jax.vmap(run)(jnp.arange(1 + TWINS, dtype=P.dtype))
+
+
+def spread(twins: Array) -> Array:
+    """How far the twins are from the answer itself, entry by entry."""
+    return jnp.abs(twins[1:] - twins[0]).max(axis=0)
 
 
 class Reading(NamedTuple):
@@ -93,8 +115,10 @@ class Plan(NamedTuple):
 
 
 def _demerit(error: Scalar, y_error: Scalar, y_f: Vector, reading: Reading) -> Scalar:
-    y_share = ratio(y_error, Y_ACCURACY * jnp.maximum(norm(y_f), reading.y_floor))
-    return jnp.where(error <= trusted(error) / 4, jnp.fmax(error / good_enough(error), jnp.minimum(y_share, 10)), jnp.inf)
+    y_share = ratio(y_error, Y_ACCURACY * jnp.maximum(mass(y_f), reading.y_floor))
+    return jnp.where(
+        error <= trusted(error) / 4, jnp.fmax(error / good_enough(error), jnp.minimum(y_share, 10)), jnp.inf
+    )
 
 
 def closed_interval(E: Square, gramian: Square) -> Interval:
@@ -123,20 +147,21 @@ def _closed_form(horizon: Horizon, reading: Reading, method: lyapunov.Method) ->
     S = Sss + excess
 
     # First-order bounds, meant to be pessimistic: a false alarm only costs the doubling.
+    size = mass(E)  # may be too small to square
     Sss_error = eps(A) * norm(Sss) + norm(correction)
     E_error = (eps(A) * (norm(A) + norm(Abar)) + norm(G) * Sss_error) * span * non_normality + eps(A)
     slowness = jnp.exp2(jnp.maximum(doublings - 5, 0).astype(A.dtype))  # the condition of the Lyapunov equation
-    D_error = Sss_error + norm(D) * (eps(A) * slowness + E_error * norm(E) ** 2)
+    D_error = Sss_error + norm(D) * (eps(A) * slowness + E_error * size**2)
     cancellation = jnp.maximum(norm(M), 1) * norm(gramian) * D_error
-    phi_error = cancellation * norm(phi) + norm(M) * norm(E) * E_error
-    S_error = Sss_error + 2 * norm(E) * norm(D) * phi_error
+    phi_error = cancellation * mass(phi) + norm(M) * size * E_error
+    S_error = Sss_error + 2 * size * norm(D) * phi_error
     # In the user's units an error may land on whichever entry the scales magnify most.
     errors = [
         cancellation,
-        ratio(S_error, norm(S)),
-        ratio(S_error / d.min() ** 2, norm(congruent(S, 1 / d))),
+        ratio(S_error, mass(S)),
+        ratio(S_error / d.min() ** 2, mass(congruent(S, 1 / d))),
         ratio(norm(G) * S_error, norm(Abar)),
-        phi_error * (d.max() / d.min()) / jnp.maximum(norm(similar(phi, 1 / d)), NEGLIGIBLE),
+        phi_error * (d.max() / d.min()) / jnp.maximum(mass(similar(phi, 1 / d)), NEGLIGIBLE),
     ]
     error = jnp.where(stable & finite(*errors), jnp.stack(errors).max(), jnp.inf)
     y_error = norm(reading.readout) * phi_error * norm(reading.z0)
@@ -145,39 +170,30 @@ def _closed_form(horizon: Horizon, reading: Reading, method: lyapunov.Method) ->
 
 
 def _doubled(horizon: Horizon, reading: Reading, P: Square, growth: Scalar) -> tuple[Plan, Square]:
-    """Solve by doubling about `P`. Returns the plan and `S` at the start of the interval that was reached.
-
-    No cheap bound is sharp on the problems that come here, so the error is measured: a twin of the problem, disturbed
-    at the level of rounding and solved from a shorter first step, shares none of its rounding errors.
-    """
-
-    def run(twin: Scalar) -> tuple[Interval, Square, Square, Square]:
-        noise = 1 + twin * eps(P) * signs(P)
-        A, G, Q, Sf, span = horizon
-        near = Horizon(A * noise, G * noise, Q * noise[::-1, ::-1], Sf * noise, span)
-        closed_loop, residual = near.about(P)
-        piece = interval(closed_loop, near.G, residual, span, spare=1 + twin, growth=growth)
-        M = inverse(eye(P) + mm(piece.U, near.Sf - P))
-        excess, phi = sweep(piece, M, near.Sf - P)
-        return piece, M, P + excess, phi
-
-    pieces, Ms, (S, S_twin), (phi, phi_twin) = jax.vmap(run)(jnp.arange(2, dtype=P.dtype))
-    whole, M = jax.tree.map(lambda pair: pair[0], (pieces, Ms))
+    """Solve by doubling about `P`. Returns the plan and `S` at the start of the interval that was reached."""
     d, z0, readout, _ = reading
-    S_error, phi_error = jnp.abs(S - S_twin) + eps(P) * jnp.abs(P), phi - phi_twin
+    pieces, Ds = horizon.twins(P, horizon.span, growth)
+    Ms = jax.vmap(lambda piece, D: inverse(eye(P) + mm(piece.U, D)))(pieces, Ds)
+    excesses, phis = jax.vmap(sweep)(pieces, Ms, Ds)
+    whole, M, S, phi = jax.tree.map(lambda twins: twins[0], (pieces, Ms, P + excesses, phis))
+
+    # Twins can lose a small mode in the last solve in just the same way, so that step has a bound as well.
+    lost = eps(P) * mm(jnp.abs(M), mm(jnp.abs(whole.U), jnp.abs(Ds[0]) + jnp.abs(P), jnp.abs(phi)) + jnp.abs(whole.F))
+    S_error, phi_error = spread(excesses) + eps(P) * jnp.abs(P), spread(phis) + lost / 8
+    # A phi without one right digit may be far too small, so it cannot pass as negligible on its own word.
+    phi_error = jnp.where(mass(phi_error) > NO_DIGITS * mass(phi), phi_error / eps(P), phi_error)
+    gain_error = spread(jax.vmap(lambda excess: mm(horizon.G, excess))(excesses))  # it can cancel where S is right
     errors = [
         ratio(mass(S_error), mass(S)),
-        ratio(length(congruent(S_error, 1 / d)), length(congruent(S, 1 / d))),
-        length(similar(phi_error, 1 / d)) / jnp.maximum(length(similar(phi, 1 / d)), NEGLIGIBLE),
-        # The gains can cancel even where S is right, and so can S near tf where the base is too large.
-        norm(mm(horizon.G, S - S_twin)) / (norm(horizon.A) + norm(mm(horizon.G, S)) + 1 / horizon.span),
-        eps(P) * norm(mm(jnp.abs(M), mm(jnp.abs(whole.U), jnp.abs(P)))) / 100,
+        ratio(mass(congruent(S_error, 1 / d)), mass(congruent(S, 1 / d))),
+        mass(similar(phi_error, 1 / d)) / jnp.maximum(mass(similar(phi, 1 / d)), NEGLIGIBLE),
+        mass(gain_error) / (mass(horizon.A) + mass(mm(horizon.G, S)) + 1 / horizon.span),
     ]
-    error = jnp.where(finite(*errors), 4 * jnp.stack(errors).max(), jnp.inf)  # the twin is one sample, not a bound
+    error = jnp.where(finite(*errors), 2 * jnp.stack(errors).max(), jnp.inf)  # twins are samples, not a bound
+    y_fs = jax.vmap(lambda phi: mm(readout, mm(phi, z0)))(phis)
+    y_error = 2 * mass(spread(y_fs)) + eps(P) * mass(mm(jnp.abs(readout), mm(jnp.abs(phi), jnp.abs(z0))))
     overflow = ~finite(whole.F, whole.V) & finite(horizon.G)
-    rounding = eps(P) * mm(jnp.abs(readout), mm(jnp.abs(phi), jnp.abs(z0)))
-    y_error = 4 * mass(mm(readout, mm(phi_error, z0))) + mass(rounding)
-    demerit = _demerit(error, y_error, mm(readout, mm(phi, z0)), reading)
+    demerit = _demerit(error, y_error, y_fs[0], reading)
     return Plan(jnp.bool_(False), P, jnp.zeros_like(P), whole, M, error, y_error, demerit, overflow), S
 
 

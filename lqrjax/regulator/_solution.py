@@ -7,15 +7,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from lqrjax.linalg._balance import congruent, similar
-from lqrjax.linalg._flow import concrete, when
+from lqrjax.linalg._flow import concrete, first_failure, when
 from lqrjax.linalg._inputs import check_option, real_arrays
 from lqrjax.linalg._kernels import Code, Flag, Scalar, Vector, eps, finite, mm
 from lqrjax.linalg._lyapunov import Method
-from lqrjax.linalg._rules import Autodiff, admit, release
+from lqrjax.linalg._rules import Autodiff, admit, release, with_value
 from lqrjax.regulator._diagnosis import diagnose_horizon
 from lqrjax.regulator._path import Core, solve_core
 from lqrjax.regulator._problem import Problem, Weights, single
@@ -29,7 +30,8 @@ class Solution(eqx.Module):
     """The optimal control over a horizon, as functions of time.
 
     Each method takes a scalar time or a 1-D array of times, whose axis then leads the result. A time outside the
-    horizon raises `SolveError`, or gives NaN under a transformation or after `throw=False`.
+    horizon, or one whose answer would be inaccurate, raises `SolveError`; under a transformation or after
+    `throw=False` it gives NaN.
 
     Attributes:
         cost: the optimal `J` of Eq. 1, with its factor 1/2.
@@ -77,58 +79,70 @@ class Solution(eqx.Module):
         return self._ask(_transition, t1=t1, t0=t0)
 
     def _ask(self, question: Callable[..., Any], **named: Any) -> Any:
-        instants = [real_arrays(**{name: t})[0].astype(self.cost.dtype) for name, t in named.items()]
-        shapes = {t.shape for t in instants} - {()}
-        if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
-            given = " and ".join(str(t.shape) for t in instants)
-            raise ValueError(f"{' and '.join(named)} must be scalar or 1-D, of one length, but got shape {given}.")
-        answer, inside, bounded = _answer(question, self._core, *instants)
-        if self._throw and concrete(self, instants, inside) and self.ok.all():
-            if not inside.all():
-                raise SolveError(Status.OUTSIDE_HORIZON, f"The horizon is {self._core.t0} to {self._core.tf}.")
-            if not bounded.all():
-                raise SolveError(Status.OVERFLOW)
+        instants = as_times(self.cost, **named)
+        answer, status = ask(question, self._core, *instants)
+        if self._throw and concrete(self, instants, status) and status.any() and self.ok.all():
+            first = tuple(np.argwhere(np.asarray(status))[0])
+            asked = ", ".join(f"{np.broadcast_to(t, status.shape)[first]:.17g}" for t in instants)
+            where = f"At time {asked}, in the horizon from {self._core.t0} to {self._core.tf}."
+            raise SolveError(Status(int(status[first])), where)
         return answer
 
 
-def _outputs(core: Core, t: Scalar) -> Vector:
-    phi, S = core.path.transition(t - core.t0, core.tf - t)
-    return core.path.outputs(mm(phi, core.path.z0), S)
+def as_times(like: Array, **named: Any) -> list[Array]:
+    """Times in the precision of `like`: scalars, or 1-D arrays of one length."""
+    instants = [real_arrays(**{name: t})[0].astype(like.dtype) for name, t in named.items()]
+    shapes = {t.shape for t in instants} - {()}
+    if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
+        given = " and ".join(str(t.shape) for t in instants)
+        raise ValueError(f"{' and '.join(named)} must be scalar or 1-D, of one length, but got shape {given}.")
+    return instants
 
 
-def _riccati_and_gain(core: Core, t: Scalar) -> tuple[Array, Array]:
-    S = core.path.riccati(core.tf - t)
-    return congruent(S, 1 / core.path.d), mm(core.path.steer, S) / core.path.d
+def _outputs(core: Core, t: Scalar) -> tuple[Vector, Flag]:
+    S, phi, sound = core.path.at(core.tf - t, t - core.t0)
+    return core.path.outputs(mm(phi, core.path.z0), S), sound
 
 
-def _cost_to_go(core: Core, t: Scalar) -> Scalar:
-    phi, S = core.path.transition(t - core.t0, core.tf - t)
+def _riccati_and_gain(core: Core, t: Scalar) -> tuple[tuple[Array, Array], Flag]:
+    S, _, sound = core.path.at(core.tf - t)
+    return (congruent(S, 1 / core.path.d), mm(core.path.steer, S) / core.path.d), sound
+
+
+def _cost_to_go(core: Core, t: Scalar) -> tuple[Scalar, Flag]:
+    S, phi, sound = core.path.at(core.tf - t, t - core.t0)
     z = mm(phi, core.path.z0)
-    return 0.5 * (z * mm(S, z)).sum()
+    return 0.5 * (z * mm(S, z)).sum(), sound
 
 
-def _transition(core: Core, t1: Scalar, t0: Scalar) -> Array:
+def _transition(core: Core, t1: Scalar, t0: Scalar) -> tuple[Array, Flag]:
     back = t1 < t0
-    phi, S = core.path.transition(jnp.where(back, 0, t1 - t0), core.tf - jnp.where(back, t0, t1))
+    S, phi, sound = core.path.at(core.tf - jnp.where(back, t0, t1), jnp.where(back, 0, t1 - t0))
     phi = when(back, lambda: core.path.backwards(jnp.where(back, t0 - t1, 0), S), phi)
-    return similar(phi, 1 / core.path.d)
+    return similar(phi, 1 / core.path.d), sound
 
 
-def _answer_once(question: Callable[..., Any], core: Core, t: Vector) -> tuple[Any, Flag, Flag]:
+def _answer_once(question: Callable[..., Any], core: Core, t: Vector) -> tuple[Any, Code]:
     autodiff, solved = core.path.autodiff, core.status == Status.OK
     slack = END_SLACK * eps(t) * jnp.maximum(jnp.abs(core.t0), jnp.abs(core.tf))
     inside = ((t >= core.t0 - slack) & (t <= core.tf + slack)).all()
     t, wire = admit(t, solved & inside, autodiff)
-    nearest = lax.stop_gradient(jnp.clip(t, core.t0, core.tf))
-    answer = question(core, *(nearest + jnp.where(inside, t - lax.stop_gradient(t), 0)))
-    bounded = finite(*jax.tree.leaves(answer))
-    return release(answer, core.wire + wire, solved & inside & bounded, autodiff), inside, bounded
+    nearest = jnp.where(inside, with_value(t, jnp.clip(t, core.t0, core.tf)), lax.stop_gradient(core.t0))
+    answer, sound = question(core, *nearest)
+    status = first_failure(
+        (~solved, core.status),
+        (~inside, Status.OUTSIDE_HORIZON),
+        (~finite(*jax.tree.leaves(answer)), Status.OVERFLOW),
+        (~sound, Status.ILL_CONDITIONED),
+    )
+    return release(answer, core.wire + wire, status == Status.OK, autodiff), status
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _answer(question: Callable[..., Any], core: Core, *instants: Array) -> tuple[Any, Array, Array]:
+def ask(question: Callable[..., Any], core: Core, *instants: Array) -> tuple[Any, Array]:
+    """`question(core, *t)` at each time, and a status for each."""
     if core.status.ndim:  # a solution that came out of `vmap` answers for each member
-        return jax.vmap(lambda member: _answer(question, member, *instants))(core)
+        return jax.vmap(lambda member: ask(question, member, *instants))(core)
     t = jnp.stack(jnp.broadcast_arrays(*instants), axis=-1)
     once = functools.partial(_answer_once, question, core)
     if t.ndim == 1:

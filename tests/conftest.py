@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import pytest
+
+import lqrjax
+
+jax.config.update("jax_enable_x64", True)
+
+# The deadline is off because a first example compiles. HYPOTHESIS_PROFILE=thorough searches at random, for longer.
+_quiet = {"deadline": None, "database": None, "suppress_health_check": [hypothesis.HealthCheck.too_slow]}
+hypothesis.settings.register_profile("seeded", max_examples=40, derandomize=True, **_quiet)
+hypothesis.settings.register_profile("thorough", max_examples=1000, derandomize=False, **_quiet)
+hypothesis.settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
+
+
+def pytest_addoption(parser):
+    parser.addoption("--cases", type=Path, help="a folder of public test cases; each size in it has to be compiled")
+
+
+@pytest.fixture(scope="session")
+def cases(request):
+    folder = request.config.getoption("--cases")
+    if folder is None or not folder.is_dir():
+        pytest.skip("the public cases are not part of the project; pass --cases=FOLDER")
+    return folder
+
+
+@pytest.fixture
+def paper():
+    return lqrjax.Problem(A=[[0, 1], [-0.64, -0.16]], B=[0, 1], x0=[10, 10], tf=10)
+
+
+@pytest.fixture
+def identity():
+    return lqrjax.Weights.identity(2, 1)

@@ -1,0 +1,152 @@
+"""Answers that owe nothing to lqrjax: high-precision arithmetic, and an ODE solver."""
+
+import math
+
+import flint
+import numpy as np
+import scipy.integrate
+import scipy.linalg
+
+flint.ctx.prec = 1500
+
+
+def error(value, exact, floor=0.0):
+    """The relative error in the Frobenius norm."""
+    value, exact = np.asarray(value, float), np.asarray(exact, float)
+    unit = max(np.abs(exact).max(), floor) or 1.0
+    return np.linalg.norm((value - exact) / unit) / (max(np.linalg.norm(exact / unit), floor / unit) or 1.0)
+
+
+def precise(M):
+    return flint.arb_mat(np.atleast_2d(np.asarray(M, float)).tolist())
+
+
+def rounded(M):
+    return np.array([[float(entry.mid()) for entry in row] for row in M.tolist()])
+
+
+def _solve(M, Y):
+    return M.mid().solve(Y.mid(), algorithm="approx").mid()
+
+
+def _symmetric(M):
+    return (precise(M) + precise(M).transpose()) / 2
+
+
+def _sweep(A, G, Q, S, span):
+    """S at the start of an interval, and the transition matrix across it, from S at its end."""
+    n = A.nrows()
+    I = precise(np.eye(n))
+    rows = [a + g for a, g in zip(A.tolist(), (-G).tolist(), strict=True)]
+    rows += [q + a for q, a in zip((-Q).tolist(), (-A.transpose()).tolist(), strict=True)]
+    H = flint.arb_mat(rows)
+    doublings = max(0, math.ceil(math.log2(float(span) * np.abs(rounded(H)).sum() + 1e-300)) - 4)
+    P = (H * span / 2**doublings).mid().exp().mid().tolist()
+    P12, P21, P22 = (flint.arb_mat([row[j : j + n] for row in P[i : i + n]]) for i, j in ((0, n), (n, 0), (n, n)))
+    P22_inv = _solve(P22, I)
+    F, U, V = P22_inv.transpose(), -P12 * P22_inv, -P22_inv * P21
+    for _ in range(doublings):
+        M, Ft = _solve(I + U * V, I), F.transpose()
+        F, U, V = (F * M * F).mid(), (U + F * M * U * Ft).mid(), (V + Ft * V * M * F).mid()
+    phi = _solve(I + U * S, F)
+    return (V + F.transpose() * S * phi).mid(), phi
+
+
+def horizon(A, B, Q, R, Sf, tf, t=None):
+    """S(0) and phi(tf, 0) in 1500-bit arithmetic; or, given `t`, S(t) and phi(t, 0)."""
+    A, B, Q, Sf = precise(A), precise(B), _symmetric(Q), _symmetric(Sf)
+    G, tf = B * _solve(_symmetric(R), B.transpose()), flint.arb(float(tf))
+    if t is None:
+        return tuple(map(rounded, _sweep(A, G, Q, Sf, tf)))
+    S, _ = _sweep(A, G, Q, Sf, tf - float(t))
+    return rounded(S), rounded(_sweep(A, G, Q, S, flint.arb(float(t)))[1])
+
+
+def horizon_slope(inputs, direction):
+    """The derivatives of S(0) and phi(tf, 0) along a direction in (A, B, Q, R, Sf, tf), by a 2^-200 difference."""
+
+    def at(step):
+        A, B, Q, R, Sf, tf = (precise(x) + precise(dx) * step for x, dx in zip(inputs, direction, strict=True))
+        Q, R, Sf = ((W + W.transpose()) / 2 for W in (Q, R, Sf))
+        return _sweep(A, B * _solve(R, B.transpose()), Q, Sf, tf[0, 0])
+
+    step = flint.arb(2) ** -200
+    return tuple(rounded((ahead - here) / step) for ahead, here in zip(at(step), at(0), strict=True))
+
+
+def final(problem, weights):
+    """y_f in high precision."""
+    B, R, Sf = precise(problem.B), _symmetric(weights.R), _symmetric(weights.Sf)
+    gain, span = _solve(R, B.transpose()), flint.arb(float(problem.tf)) - float(problem.t0)
+    x = _sweep(precise(problem.A), B * gain, _symmetric(weights.Q), Sf, span)[1] * precise(problem.x0).transpose()
+    return np.concatenate([rounded(x), rounded(-gain * Sf * x)]).ravel()
+
+
+def care(A, B, Q, R):
+    """The stabilising solution, from the matrix sign function of the Hamiltonian. None if there is none."""
+    n = len(A)
+    A, B = precise(A), precise(B)
+    G = B * _solve(_symmetric(R), B.transpose())
+    rows = [a + g for a, g in zip(A.tolist(), (-G).tolist(), strict=True)]
+    Z = flint.arb_mat(rows + [q + a for q, a in zip((-_symmetric(Q)).tolist(), (-A.transpose()).tolist(), strict=True)])
+    I = precise(np.eye(2 * n))
+    try:
+        for _ in range(250):
+            Z, last = ((Z + _solve(Z, I)) / 2).mid(), Z
+            if np.abs(rounded(Z - last)).max() < 1e-150:
+                W = (Z + I).tolist()
+                left, right = flint.arb_mat([row[:n] for row in W]), flint.arb_mat([row[n:] for row in W])
+                X = rounded(_solve(right.transpose() * right, -right.transpose() * left))
+                return X if np.abs(X).max() < 1e100 else None
+    except ZeroDivisionError:
+        pass
+    return None
+
+
+def integrate(problem, weights, rtol=1e-12, method="DOP853"):
+    """S(t), x(t) and u(t) as functions, by integrating Eqs. 4 and 12."""
+    A, B, x0, Q, R, Sf = (np.asarray(M, float) for M in (problem.A, problem.B, problem.x0, *vars(weights).values()))
+    t0, tf, n = float(problem.t0), float(problem.tf), len(A)
+    gain = np.linalg.solve(R, B.T)
+    options = {"method": method, "rtol": rtol, "dense_output": True}
+
+    def riccati(s, S):
+        S = S.reshape(n, n)
+        return (S @ A + A.T @ S - S @ B @ gain @ S + Q).ravel()
+
+    backward = scipy.integrate.solve_ivp(riccati, (0, tf - t0), Sf.ravel(), atol=rtol * 1e-3, **options).sol
+
+    def S(t):
+        return backward(tf - t).reshape(n, n)
+
+    x = scipy.integrate.solve_ivp(lambda t, x: (A - B @ gain @ S(t)) @ x, (t0, tf), x0, atol=1e-22, **options).sol
+    return S, x, lambda t: -gain @ S(t) @ x(t)
+
+
+def peaks(problem, weights, samples=20_000):
+    """The largest |x| and |u| of each channel, on a dense grid that is refined geometrically at both ends.
+
+    Each step is the exact transition, from SciPy's exponential of the Hamiltonian, doubled where it is stiff.
+    """
+    A, B, x, Q, R, S = (np.asarray(M, float) for M in (problem.A, problem.B, problem.x0, *vars(weights).values()))
+    n, gain, h = len(A), np.linalg.solve(R, B.T), float(problem.tf - problem.t0) / samples
+    H, I = np.block([[A, -B @ gain], [-Q, -A.T]]), np.eye(n)
+    levels = max(24, math.ceil(math.log2(h * np.linalg.norm(scipy.linalg.matrix_balance(H)[0]))) + 4)
+    P = precise(H * h / 2**levels).exp().mid().tolist()
+    P12, P21, P22 = (flint.arb_mat([row[j : j + n] for row in P[i : i + n]]) for i, j in ((0, n), (n, 0), (n, n)))
+    P22_inv = _solve(P22, precise(I))
+    F, U, V, steps = P22_inv.transpose(), -P12 * P22_inv, -P22_inv * P21, []
+    for _ in range(levels + 1):
+        steps.append((rounded(F), rounded(U), rounded(V)))
+        M, Ft = _solve(precise(I) + U * V, precise(I)), F.transpose()
+        F, U, V = (F * M * F).mid(), (U + F * M * U * Ft).mid(), (V + Ft * V * M * F).mid()
+    layer = steps[:1] * 64 + [step for step in steps[:-1] for _ in range(64)]  # 64 h in all
+    maps, Ss = [], [S]
+    for F, U, V in layer + steps[-1:] * (samples - 128) + layer[::-1]:
+        maps.append(np.linalg.solve(I + U @ Ss[-1], F))
+        Ss.append(V + F.T @ Ss[-1] @ maps[-1])
+    xs = [x]
+    for transition in reversed(maps):
+        xs.append(transition @ xs[-1])
+    us = np.einsum("ij,tjk,tk->ti", gain, np.array(Ss[::-1]), np.array(xs))
+    return np.abs(xs).max(axis=0), np.abs(us).max(axis=0)
