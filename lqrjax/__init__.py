@@ -8,12 +8,63 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from lqrjax import linalg as linalg
+    from lqrjax.regulator._partials import (
+        DerivativeCheck,
+        Sensitivities,
+        check_derivatives,
+        sensitivities,
+        terminal_jacobian,
+    )
+    from lqrjax.regulator._problem import Problem, Weights
+    from lqrjax.regulator._solution import Solution, solve
+    from lqrjax.regulator._steady import Estimator, Regulator, dlqe, dlqr, lqe, lqr
+    from lqrjax.status import SolveError, Status
+    from lqrjax.tuning._min_norm import min_norm_step
+    from lqrjax.tuning._result import History, Tuning
+    from lqrjax.tuning._tune import tune
 
 __version__ = "0.1.0"
-__all__ = []
+__all__ = [
+    "DerivativeCheck",
+    "Estimator",
+    "History",
+    "Problem",
+    "Regulator",
+    "Sensitivities",
+    "Solution",
+    "SolveError",
+    "Status",
+    "Tuning",
+    "Weights",
+    "check_derivatives",
+    "dlqe",
+    "dlqr",
+    "lqe",
+    "lqr",
+    "min_norm_step",
+    "sensitivities",
+    "solve",
+    "terminal_jacobian",
+    "tune",
+]
 
 _MODULES = ["linalg"]
-_HOMES = {}
+_HOMES = {
+    "status": ["SolveError", "Status"],
+    "regulator._problem": ["Problem", "Weights"],
+    "regulator._solution": ["Solution", "solve"],
+    "regulator._partials": [
+        "DerivativeCheck",
+        "Sensitivities",
+        "check_derivatives",
+        "sensitivities",
+        "terminal_jacobian",
+    ],
+    "regulator._steady": ["Estimator", "Regulator", "dlqe", "dlqr", "lqe", "lqr"],
+    "tuning._min_norm": ["min_norm_step"],
+    "tuning._result": ["History", "Tuning"],
+    "tuning._tune": ["tune"],
+}
 
 
 def __getattr__(name: str) -> _typing.Any:

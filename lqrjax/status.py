@@ -50,7 +50,8 @@ _MESSAGES = {
         "the undamped or integrating states some weight in Q, or make Q less indefinite."
     ),
     Status.SINGULAR_EQUATION: (
-        "The equation is singular to this precision, so it has no unique solution. Check the matrices for a redundant state or input."
+        "The equation is singular to this precision, so it has no unique solution. Check the matrices for a "
+        "redundant state or input."
     ),
     Status.ILL_CONDITIONED: (
         "The problem is too ill-conditioned for this precision. In float32, turn on float64 with "

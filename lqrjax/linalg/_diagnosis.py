@@ -50,7 +50,7 @@ def describe_mode(pole: complex, shape: np.ndarray, size: float, names: Sequence
 
 
 def hidden_mode(
-    A: np.ndarray, B: np.ndarray, matters: Callable[[complex], bool], names: Sequence[str] | None = None
+    A: np.ndarray, B: np.ndarray, matters: Callable[[complex], Any], names: Sequence[str] | None = None
 ) -> str:
     """The mode that `B` reaches least, of those that matter, if it is barely reached (the Hautus test)."""
     size = float(np.linalg.norm(A, 2)) or 1.0

@@ -86,8 +86,8 @@ def _riccati(named: Named, discrete: bool, balanced: bool, autodiff: Autodiff, m
     solved = solve_riccati(equation, refusal, method, autodiff, balanced)
     ok, X = solved.status == Status.OK, solved.X
     if E_inv is not None:
-        E_inv, _ = admit(E_inv, ok, autodiff)
-        X = sym(mm(E_inv.T, X, E_inv))
+        back, _ = admit(E_inv, ok, autodiff)
+        X = sym(mm(back.T, X, back))
     return release(X, wire + solved.wire, ok, autodiff), solved.status
 
 

@@ -193,7 +193,8 @@ def _why_not(equation: Riccati, marginal: Flag) -> Code:
     width = max(n, m)
     B, C = jnp.pad(equation.B, ((0, 0), (0, width - m))), jnp.pad(Q, ((0, 0), (0, width - n)))
     controlled, detectable = lax.map(
-        lambda pair: stabilisable(*pair, equation.discrete), (jnp.stack([equation.A, A.T]), jnp.stack([B, C]))
+        lambda pair: stabilisable(pair[0], pair[1], equation.discrete),
+        (jnp.stack([equation.A, A.T]), jnp.stack([B, C])),
     )
     exists = detectable & is_semidefinite(Q) & is_definite(equation.R)
     return first_failure(

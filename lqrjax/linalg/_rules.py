@@ -107,7 +107,9 @@ _release = Rule(_release_tangent, _release_adjoint)
 
 def admit(inputs: Tree, ok: Flag, autodiff: Autodiff) -> tuple[Tree, Scalar]:
     """The inputs to differentiate with, and the wire that `release` needs."""
-    return _admit(autodiff, inputs, (inputs, _total(inputs)), ok)
+    # Under `vmap` each member needs its own copy of a shared input, or the cotangents are summed before the guard.
+    copies = jax.tree.map(lambda leaf: jnp.where(ok, leaf, leaf), inputs)
+    return _admit(autodiff, inputs, (copies, _total(copies)), ok)
 
 
 def release(value: Tree, wire: Scalar, ok: Flag, autodiff: Autodiff) -> Tree:

@@ -100,7 +100,8 @@ def _sweep(state: _Iterate) -> _Iterate:
 
         return reflect_columns(H), reflect_columns(Z)
 
-    return _deflate(*lax.fori_loop(low, high, chase, (H, Z)), high, waited)
+    H, Z = lax.fori_loop(low, high, chase, (H, Z))
+    return _deflate(H, Z, high, waited)
 
 
 def francis_schur(A: Square) -> tuple[Square, Square]:

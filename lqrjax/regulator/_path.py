@@ -45,7 +45,7 @@ class Instant(NamedTuple):
 
 
 class Path(eqx.Module):
-    """A solved problem in balanced states `z = x / d`, about the base `P` of its plan. Times are spans, not instants."""
+    """A solved problem in balanced states `z = x / d`, about the base `P` of its plan."""
 
     d: Vector
     z0: Vector
@@ -58,7 +58,7 @@ class Path(eqx.Module):
     autodiff: Autodiff = eqx.field(static=True)
 
     def interval(self, span: Scalar, known: Interval, whole: bool = False) -> Interval:
-        """The interval of length `span`, with derivatives. `known` is its value by doubling, or, if `whole`, by either."""
+        """The interval of length `span`, with derivatives. `known` is its value by doubling; if `whole`, by either."""
         closed_loop, residual = self.horizon.about(self.base)
         # Each method sees harmless inputs where the other is in use, so that no NaN crosses over in reverse mode.
         exponent = jnp.where(self.closed_form, closed_loop * span, 0)
@@ -171,6 +171,12 @@ def _attach(problem: Problem, weights: Weights, R_inv: Square, d: Vector, plan: 
     )
 
 
+def _results(whole: Interval, M: Square, Sf: Square, P: Square, z0: Vector) -> tuple[Square, Square, Scalar, Vector]:
+    """`S(t0)`, `phi(tf, t0)`, the cost of Eq. 15, and the final state."""
+    excess, phi = sweep(whole, M, Sf - P)
+    return P + excess, phi, 0.5 * (z0 * mm(P + excess, z0)).sum(), mm(phi, z0)
+
+
 def solve_core(
     problem: Problem, weights: Weights, autodiff: Autodiff, method: lyapunov.Method, y_floor: Any = jnp.inf
 ) -> Core:
@@ -184,17 +190,20 @@ def solve_core(
     readout = jnp.vstack([eye(d) * d, -mm(R_inv, B.T, horizon.Sf)])
     plan, factor, status = make_plan(horizon, Reading(d, plant.x0 / d, readout, y_floor), refusal(plant, fixed), method)
     error = plan.error + eps(d) * (diagonal(fixed.R) * diagonal(R_inv)).max()  # a nearly singular R spoils G itself
-    status = first_failure((status != Status.OK, status), (error > trusted(d), Status.ILL_CONDITIONED))
+    _, _, cost, z_f = _results(plan.whole, plan.M, horizon.Sf, plan.base, plant.x0 / d)
+    status = first_failure(
+        (status != Status.OK, status),
+        (error > trusted(d), Status.ILL_CONDITIONED),
+        (~finite(cost, mm(readout, z_f)), Status.OVERFLOW),
+    )
 
     ok = status == Status.OK
     (problem, weights), wire = admit((problem, weights), ok, autodiff)
     flags = {"closed_form": ok & plan.closed_form, "doubling": ok & ~plan.closed_form}
     path = _attach(problem, weights, R_inv, d, plan, factor, autodiff=autodiff, **flags)
     whole, D = path.interval(path.horizon.span, plan.whole, whole=True), path.horizon.Sf - path.base
-    excess, phi = sweep(whole, inverse_rule(autodiff, eye(D) + mm(whole.U, D), plan.M), D)
-    S0 = path.base + excess
-    cost = 0.5 * (path.z0 * mm(S0, path.z0)).sum()  # Eq. 15
-    y_f = path.outputs(mm(phi, path.z0), path.horizon.Sf)
-    status = first_failure((~ok, status), (~finite(cost, y_f), Status.OVERFLOW))
+    M = inverse_rule(autodiff, eye(D) + mm(whole.U, D), plan.M)
+    S0, phi, cost, z_f = _results(whole, M, path.horizon.Sf, path.base, path.z0)
+    y_f = path.outputs(z_f, path.horizon.Sf)
     error, y_error = jax.lax.stop_gradient((error, plan.y_error))
     return Core(path, S0, phi, cost, y_f, error, y_error, problem.t0, problem.tf, wire, status)

@@ -210,7 +210,7 @@ def _best_doubling(horizon: Horizon, reading: Reading, closed: Plan) -> Plan:
         probe = k == 1
         P = lax.stop_gradient(jnp.where(k <= 1, 0, jnp.where(k == TRIES - 1, horizon.Sf, S)))
         plan, S = _doubled(horizon, reading, P, jnp.where(probe, GROWTH, jnp.inf))
-        overflow = jnp.where(probe, best.overflow, plan.overflow & (best.overflow | (k == 0)))  # about every base
+        overflow = jnp.where(k == 0, plan.overflow, best.overflow & (plan.overflow | (k != 2)))  # held down or not
         return select(~probe & (plan.demerit <= best.demerit), plan, best)._replace(overflow=overflow), S, k + 1
 
     start = (closed, jnp.zeros_like(horizon.A), jnp.int32(0))

@@ -49,6 +49,9 @@ class Solution(eqx.Module):
     _core: Core = eqx.field(repr=False)
     _throw: bool = eqx.field(static=True, repr=False)
 
+    def __hash__(self) -> int:
+        return id(self)  # so that `jax.jit(solution.K)` works
+
     @property
     def ok(self) -> Flag:
         """Whether the problem was solved."""

@@ -1,7 +1,7 @@
 """Steady-state regulators and estimators, with python-control's conventions."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -22,7 +22,7 @@ from lqrjax.linalg._inputs import (
     check_unbatched,
     real_arrays,
 )
-from lqrjax.linalg._kernels import Code, Flag, Matrix, Scalar, Square, is_definite, length, mm, ratio, sym
+from lqrjax.linalg._kernels import Code, Flag, Matrix, Scalar, Square, is_definite, mass, mm, ratio, sym
 from lqrjax.linalg._lyapunov import Method
 from lqrjax.linalg._riccati import Riccati, solve_riccati
 from lqrjax.linalg._rules import Autodiff, admit, release
@@ -109,7 +109,8 @@ class Estimator(_Design):
 def _relative_residual(equation: Riccati, X: Square, K: Matrix) -> Scalar:
     equation, X, K = lax.stop_gradient((equation, X, K))
     C, Y, _ = equation.blocks(X)
-    return ratio(length(C - mm(Y, K)), length(equation.Q) + length(C - equation.Q) + length(mm(Y, K)))
+    drift = 1 + mass(equation.A) ** 2 if equation.discrete else 2 * mass(equation.A)
+    return ratio(mass(C - mm(Y, K)), mass(equation.Q) + drift * mass(X) + mass(Y) * mass(K))
 
 
 def _regulator(equation: Riccati, autodiff: Autodiff, method: Method) -> Regulator:
@@ -152,7 +153,7 @@ def _design_estimator(named: dict[str, Array], discrete: bool, autodiff: Autodif
     return Estimator(L, P, closed_loop, dual.residual, dual.status)
 
 
-_AS_MATRIX = {"B": as_columns, "G": as_columns, "N": as_columns, "NN": as_columns}
+_AS_MATRIX: dict[str, Callable[..., Array]] = dict.fromkeys(("B", "G", "N", "NN"), as_columns)
 _AS_MATRIX |= dict.fromkeys(("Q", "R", "QN", "RN"), as_weight)
 
 

@@ -59,7 +59,9 @@ def along(jacobian, direction):
     return sum(np.tensordot(rows, step, np.ndim(step)) for rows, step in pairs)
 
 
-@pytest.mark.parametrize("inputs", [plants.easy(0), HARD["Q zero, undamped"]], ids=["closed form", "doubling"])
+@pytest.mark.parametrize(
+    "inputs", [plants.easy(0), (*HARD["Q zero, undamped"][:5], 3.0)], ids=["closed form", "doubling"]
+)
 def test_every_input_has_its_derivative(inputs):
     point = (*plants.posed(*inputs, X0, T0), jnp.asarray(0.7))
     jacobian, rng = reverse(point), np.random.default_rng(0)
@@ -71,7 +73,7 @@ def test_every_input_has_its_derivative(inputs):
 
     for k in range(len(leaves)):
         direction = tree.unflatten([(j == k) * rng.normal(size=leaf.shape) for j, leaf in enumerate(leaves)])
-        step = 1e-8 if leaves[k].any() == 0 else 1e-5
+        step = 1e-5
         ahead, behind = (jax.tree.map(lambda x, dx, h=h: x + h * dx, point, direction) for h in (step, -step))
         assert error(along(jacobian, direction), (independent(*ahead) - independent(*behind)) / (2 * step)) < 1e-5
         assert error(forward(point, direction), along(jacobian, direction)) < 1e-11
@@ -84,9 +86,11 @@ def test_gradients_of_hard_problems_match_high_precision(name):
     dS, dphi = reference.horizon_slope(inputs, change)
     point = (*plants.posed(*inputs, X0), jnp.asarray(0.0))
     direction = (*plants.posed(*change, 0 * X0), jnp.asarray(0.0))
-    for slope in (along(reverse(point), direction), forward(point, direction)):
-        assert error(slope[0], X0 @ dS @ X0 / 2) < 1e-7
-        assert error(slope[1:4], dphi @ X0, 1e-12) < 1e-7
+    jacobian = reverse(point)
+    size = along(*jax.tree.map(np.abs, (jacobian, direction)))  # the slope itself is a sum that can cancel
+    for slope in (along(jacobian, direction), forward(point, direction)):
+        assert error(slope[0], X0 @ dS @ X0 / 2, size[0]) < 1e-9
+        assert error(slope[1:4], dphi @ X0, max(size[1:4].max(), 1e-12)) < 1e-8
 
 
 @jax.jit
@@ -100,7 +104,7 @@ def shared_gradient(scale, problems, weights, used):
 
 def test_a_failed_member_spoils_a_shared_gradient_only_if_it_is_used():
     healthy = [plants.easy(0), HARD["Q zero, undamped"]]
-    too_short = plants.easy(0)[:5] + (0.05,)  # solved, but asked about a time past its horizon
+    too_short = (*plants.easy(0)[:5], 0.05)  # solved, but asked about a time past its horizon
     failing = [too_short, *(case[0] for case in FAILURES)]
     used = np.arange(2 + len(failing)) < 2
 

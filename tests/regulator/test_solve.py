@@ -127,7 +127,7 @@ def test_rounding_in_the_weights_is_accepted_and_asymmetry_is_averaged():
     skew = np.triu(np.ones((3, 3)), 1) - np.tril(np.ones((3, 3)), -1)
     exact = lqrjax.solve(*plants.posed(A, B, np.diag([1e8, 1e8, 0]), R, Sf, TF)).cost
     rounded = lqrjax.solve(*plants.posed(A, B, np.diag([1e8, 1e8, -1e-8]), R, Sf + skew, TF)).cost
-    assert rounded == pytest.approx(exact, rel=1e-9)
+    assert error(rounded, exact) < 1e-9
 
 
 seeds = st.integers(0, 10**6)

@@ -1,0 +1,8 @@
+"""The `lqrjax` command. Its interface is the command line; nothing here is for import."""
+
+
+def main() -> None:
+    """Run the command."""
+    from lqrjax.cli._commands import app
+
+    app()
