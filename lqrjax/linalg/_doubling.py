@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float
 
 from lqrjax.linalg._expm import halvings, small_expm1
 from lqrjax.linalg._flow import repeat, times, when
@@ -72,7 +73,7 @@ def steady_state(level: Level, tolerance: float) -> tuple[Square, Code]:
     return level.V, count
 
 
-def _levels(A: Square, G: Square, Q: Square, span: Scalar, spare: Any = 1.0) -> tuple[Code, Scalar]:
+def levels(A: Square, G: Square, Q: Square, span: Scalar, spare: Any = 1.0) -> tuple[Code, Scalar]:
     """How many doublings reach `span`, and the share of it that the first step takes."""
     size = norm(A) + jnp.sqrt(norm(G) * norm(Q))
     count, share = halvings(spare * size * lax.stop_gradient(span))
@@ -83,7 +84,7 @@ def hamiltonian(A: Square, G: Square, Q: Square) -> Square:
     return jnp.block([[A, -G], [-Q, -A.T]])
 
 
-def _first_level(N: Square) -> Level:
+def first_level(N: Square) -> Level:
     """The short interval whose exponential is `I + N`."""
     n = N.shape[0] // 2
     P22_inv = inverse(eye(N[n:]) + N[n:, n:])
@@ -93,11 +94,28 @@ def _first_level(N: Square) -> Level:
 
 def interval(A: Square, G: Square, Q: Square, span: Scalar, *, spare: Any = 1.0, growth: Any = None) -> Interval:
     """The interval of length `span`. `spare` shortens the first step; it stops short once `F` exceeds `growth`."""
-    count, share = _levels(A, G, Q, span, spare)
-    first = _first_level(small_expm1(span * share * hamiltonian(A, G, Q)))
+    count, share = levels(A, G, Q, span, spare)
+    first = first_level(small_expm1(span * share * hamiltonian(A, G, Q)))
     if growth is None:
         return times(count, double, first).interval
     return repeat(double, first, lambda level: ~(norm(level.F.matrix) > growth * A.shape[0] ** 0.5), count)[0].interval
+
+
+def middle(half: Interval) -> Square:
+    """The map from `[x(start), lam(end)]` of two such intervals end to end, to `[x, lam]` where they meet."""
+    F, U, V = half
+    x = mm(inverse(eye(F) + mm(U, V)), jnp.hstack([F, -mm(U, F.T)]))
+    return jnp.vstack([x, mm(V, x) + jnp.hstack([jnp.zeros_like(F), F.T])])
+
+
+def ladder(lowest: Level, count: Code) -> Float[Array, "levels 3 n n"]:
+    """`F`, `U` and `V` of the first `count` levels."""
+
+    def record(state: tuple[Code, Level, Array]) -> tuple[Code, Level, Array]:
+        k, level, stack = state
+        return k + 1, double(level), lax.dynamic_update_index_in_dim(stack, jnp.stack(level.interval), k, 0)
+
+    return times(count, record, (jnp.int32(0), lowest, jnp.zeros((MAX_LEVELS, 3, *lowest.U.shape), lowest.U.dtype)))[2]
 
 
 # Derivatives. The symmetric matrix Sigma = [[V, F'], [F, -U]] is the Hessian of the interval's optimal cost in
@@ -110,11 +128,9 @@ def interval(A: Square, G: Square, Q: Square, span: Scalar, *, spare: Any = 1.0,
 
 
 def _to_halves(half: Interval) -> tuple[Square, Square]:
-    F, U, V = half
-    I, zero = eye(F), jnp.zeros_like(F)
-    x_middle = mm(inverse(I + mm(U, V)), jnp.hstack([F, -mm(U, F.T)]))
-    lam_middle = mm(V, x_middle) + jnp.hstack([zero, F.T])
-    return jnp.vstack([jnp.hstack([I, zero]), lam_middle]), jnp.vstack([x_middle, jnp.hstack([zero, I])])
+    n = half.F.shape[0]
+    meeting, same = middle(half), jnp.eye(2 * n, dtype=half.F.dtype)
+    return jnp.vstack([same[:n], meeting[n:]]), jnp.vstack([meeting[:n], same[n:]])
 
 
 def _from_exponential(level: Level) -> tuple[Square, Square]:
@@ -128,9 +144,9 @@ def _tangent(inputs: Any, value: Interval, needed: Flag, d_inputs: Any) -> Inter
     n = value.F.shape[0]
 
     def climb() -> Interval:
-        count, share = _levels(*inputs)
+        count, share = levels(*inputs)
         N, dN = jax.jvp(lambda A, G, Q, span: small_expm1(span * share * hamiltonian(A, G, Q)), inputs, d_inputs)
-        level = _first_level(N)
+        level = first_level(N)
         left, right = _from_exponential(level)
 
         def step(state: tuple[Level, Square]) -> tuple[Level, Square]:
@@ -149,20 +165,17 @@ def _adjoint(inputs: Any, value: Interval, needed: Flag, bar: Interval) -> Any:
     n = A.shape[0]
 
     def descend() -> Any:
-        count, share = _levels(*inputs)
+        count, share = levels(*inputs)
         H = hamiltonian(A, G, Q)
-        lowest = _first_level(small_expm1(span * share * H))
+        lowest = first_level(small_expm1(span * share * H))
 
-        def record(state: tuple[Code, Level, Any]) -> tuple[Code, Level, Any]:
-            k, level, stack = state
-            return k + 1, double(level), lax.dynamic_update_index_in_dim(stack, jnp.stack(level.interval), k, 0)
+        stack = ladder(lowest, count)
 
         def step(state: tuple[Code, Square]) -> tuple[Code, Square]:
             k, Sigma_bar = state
             first, second = _to_halves(Interval(*stack[k]))
             return k - 1, mm(first, Sigma_bar, first.T) + mm(second, Sigma_bar, second.T)
 
-        *_, stack = times(count, record, (jnp.int32(0), lowest, jnp.zeros((MAX_LEVELS, 3, n, n), A.dtype)))
         Sigma_bar = sym(jnp.block([[bar.V, jnp.zeros_like(A)], [bar.F, -bar.U]]))
         _, Sigma_bar = times(count, step, (count - 1, Sigma_bar))
         left, right = _from_exponential(lowest)

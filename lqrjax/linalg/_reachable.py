@@ -2,30 +2,39 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from lqrjax.linalg._kernels import Flag, Matrix, Square, eps, eye, length, mm, tiny
+from lqrjax.linalg._kernels import Flag, Matrix, Square, Vector, diagonal, eps, eye, length, mm, norm, tiny
 from lqrjax.linalg._lyapunov import Smith
 
 
-def unreachable(A: Square, B: Matrix) -> Square:
-    """The orthogonal projector onto the directions in which the inputs cannot move the state. `A` is balanced."""
+def staircase(A: Square, B: Matrix) -> tuple[Square, Bool[Array, " n"]]:
+    """Orthonormal columns in the order in which the inputs reach them, and which they reach at all. `A` is balanced."""
     A, B = lax.stop_gradient((A, B))
     n, m = B.shape
     floor = 10 * n * eps(A)  # a coupling this weak is rounding
     A = A / jnp.maximum(length(A), tiny(A))
     B = B / jnp.maximum(jnp.abs(B).max(axis=0), tiny(B))
 
-    def extend(k: Array, state: tuple[Square, Matrix]) -> tuple[Square, Matrix]:
-        # `pool` holds B and A times each direction found so far, less their parts along those directions.
+    def extend(state: tuple[Square, Matrix], k: Array) -> tuple[tuple[Square, Matrix], tuple[Vector, Flag]]:
+        # `rest` projects off the columns so far. `pool` holds what that leaves of B, and of A times each column.
         rest, pool = state
-        sizes = jnp.sqrt((pool**2).sum(axis=0))
-        v = mm(rest, pool[:, jnp.argmax(sizes)])
-        v = jnp.where(length(v) > floor, v / length(v), 0)
+        sizes = (pool**2).sum(axis=0)
+        reached = sizes.max() > floor**2
+        v = mm(rest, jnp.where(reached, pool[:, jnp.argmax(sizes)], rest[jnp.argmax(diagonal(rest))]))
+        v = v / norm(v)
         rest = rest - jnp.outer(v, v)
-        return rest, (pool - jnp.outer(v, mm(v, pool))).at[:, m + k].set(mm(rest, mm(A, v)))
+        pool = (pool - jnp.outer(v, mm(v, pool))).at[:, m + k].set(mm(rest, mm(A, v)) * reached)
+        return (rest, pool), (v, reached)
 
-    return lax.fori_loop(0, n, extend, (eye(A), jnp.hstack([B, jnp.zeros_like(A)])))[0]
+    _, (columns, reached) = lax.scan(extend, (eye(A), jnp.hstack([B, jnp.zeros_like(A)])), jnp.arange(n))
+    return columns.T, reached
+
+
+def unreachable(A: Square, B: Matrix) -> Square:
+    """The orthogonal projector onto the directions in which the inputs cannot move the state."""
+    columns, reached = staircase(A, B)
+    return mm(columns * ~reached, columns.T)
 
 
 def stabilisable(A: Square, B: Matrix, discrete: bool) -> Flag:

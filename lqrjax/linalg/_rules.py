@@ -28,6 +28,17 @@ def with_value(X: Array, value: Array) -> Array:
     return lax.stop_gradient(value) + (X - lax.stop_gradient(X))
 
 
+@jax.jit
+def _per_member(value: Tree, sources: Any) -> Tree:
+    """`value`, but batched under `vmap` if any of its sources is. XLA removes the rest.
+
+    JAX sums the cotangents of an unbatched value before a rule sees them, and the rule would hand that sum to each
+    member's inputs.
+    """
+    flag = jnp.stack([leaf.ravel()[0] == 0 for leaf in jax.tree.leaves(sources)]).all()
+    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), value)
+
+
 class Rule:
     """The derivative of `inputs -> value`, in both directions.
 
@@ -59,7 +70,8 @@ class Rule:
     def __call__(self, autodiff: Autodiff, inputs: Any, value: Tree, kept: Any = None) -> Tree:
         if autodiff == "unrolled":
             return value
-        return self._modes[autodiff](inputs, lax.stop_gradient(value), lax.stop_gradient(kept))
+        value, kept, sources = lax.stop_gradient((value, kept, inputs))
+        return self._modes[autodiff](inputs, _per_member(value, (sources, kept)), kept)
 
 
 inverse_rule = Rule(
@@ -107,9 +119,7 @@ _release = Rule(_release_tangent, _release_adjoint)
 
 def admit(inputs: Tree, ok: Flag, autodiff: Autodiff) -> tuple[Tree, Scalar]:
     """The inputs to differentiate with, and the wire that `release` needs."""
-    # Under `vmap` each member needs its own copy of a shared input, or the cotangents are summed before the guard.
-    copies = jax.tree.map(lambda leaf: jnp.where(ok, leaf, leaf), inputs)
-    return _admit(autodiff, inputs, (copies, _total(copies)), ok)
+    return _admit(autodiff, inputs, (inputs, _total(inputs)), ok)
 
 
 def release(value: Tree, wire: Scalar, ok: Flag, autodiff: Autodiff) -> Tree:

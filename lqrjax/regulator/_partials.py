@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lqrjax.linalg._balance import congruent, similar
 from lqrjax.linalg._kernels import Code, Flag, Scalar, by_precision, eye, length, mm, ratio
 from lqrjax.linalg._rules import Autodiff
 from lqrjax.regulator._path import Core, solve_core
@@ -44,7 +43,7 @@ def _everything(core: Core, t: Scalar) -> tuple[dict[str, Array], Flag]:
     path, n = core.path, core.S0.shape[0]
     S, phi, sound = path.at(core.tf - t, t - core.t0)
     y = path.outputs(mm(phi, path.z0), S)
-    return {"x": y[:n], "u": y[n:], "S": congruent(S, 1 / path.d), "phi": similar(phi, 1 / path.d)}, sound
+    return {"x": y[:n], "u": y[n:], "S": path.frame.form(S), "phi": path.frame.map(phi)}, sound
 
 
 @functools.partial(jax.jit, static_argnums=3)

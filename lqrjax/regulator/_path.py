@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from lqrjax.linalg import _lyapunov as lyapunov
-from lqrjax.linalg._balance import balance, congruent, similar
+from lqrjax.linalg._balance import balance
 from lqrjax.linalg._doubling import Interval, hamiltonian, interval_rule
 from lqrjax.linalg._expm import expm, exponential_rule
 from lqrjax.linalg._flow import first_failure, select, when
 from lqrjax.linalg._kernels import (
     Code,
     Flag,
-    Matrix,
     Scalar,
     Square,
     Vector,
@@ -28,12 +27,12 @@ from lqrjax.linalg._kernels import (
     mass,
     mm,
     norm,
-    sym,
     trusted,
 )
 from lqrjax.linalg._riccati import Riccati, riccati_rule
 from lqrjax.linalg._rules import Autodiff, admit, frozen, inverse_rule, invert, with_value
-from lqrjax.regulator._plan import Horizon, Plan, Reading, closed_interval, make_plan, spread, sweep
+from lqrjax.regulator._horizon import Frame, Horizon, closed_interval, spread, sweep
+from lqrjax.regulator._plan import Plan, Reading, make_plan
 from lqrjax.regulator._problem import Problem, Weights, symmetrised
 from lqrjax.status import Status
 
@@ -45,12 +44,11 @@ class Instant(NamedTuple):
 
 
 class Path(eqx.Module):
-    """A solved problem in balanced states `z = x / d`, about the base `P` of its plan."""
+    """A solved problem in the frame, and about the base `P`, that its plan chose."""
 
-    d: Vector
+    frame: Frame
     z0: Vector
     horizon: Horizon
-    steer: Matrix  # R^-1 B'
     base: Square
     gramian: Square
     closed_form: Flag
@@ -59,14 +57,14 @@ class Path(eqx.Module):
 
     def interval(self, span: Scalar, known: Interval, whole: bool = False) -> Interval:
         """The interval of length `span`, with derivatives. `known` is its value by doubling; if `whole`, by either."""
-        closed_loop, residual = self.horizon.about(self.base)
+        closed_loop, G, residual = self.horizon.about(self.base)
         # Each method sees harmless inputs where the other is in use, so that no NaN crosses over in reverse mode.
         exponent = jnp.where(self.closed_form, closed_loop * span, 0)
         if whole:
             E = exponential_rule(self.autodiff, exponent, jnp.where(self.closed_form, known.F, 0))
         else:
             E = expm(exponent, self.autodiff)
-        doubled = interval_rule(self.autodiff, (closed_loop, self.horizon.G, residual, span), known, self.doubling)
+        doubled = interval_rule(self.autodiff, (closed_loop, G, residual, span), known, self.doubling)
         return select(self.closed_form, closed_interval(E, self.gramian), doubled)
 
     def _chain(self, pieces: Interval, D: Square, autodiff: Autodiff) -> tuple[Square, Square]:
@@ -79,7 +77,8 @@ class Path(eqx.Module):
 
     def at(self, to_go: Scalar, span: Scalar | None = None) -> "Instant":
         """The solution at `to_go` before the end; with a `span`, also the transition matrix that leads there."""
-        spans, Sf, d = jnp.stack([to_go] if span is None else [span, to_go]), self.horizon.Sf, self.d
+        spans, Sf = jnp.stack([to_go] if span is None else [span, to_go]), self.horizon.Sf
+        blur = self.frame._replace(turn=jnp.abs(self.frame.turn))
 
         def measure() -> tuple[Interval, Flag]:
             horizon, P, lengths = frozen((self.horizon, self.base, spans), self.autodiff)
@@ -87,11 +86,11 @@ class Path(eqx.Module):
             excesses, phis = jax.vmap(lambda piece, D: self._chain(piece, D, "unrolled"))(pieces, Ds)
             # Near tf a zero Sf makes S small, and its error is judged against what Q adds in one time constant.
             usual = jnp.abs(P + excesses[0]) + jnp.abs(horizon.Q) / (norm(horizon.about(P)[0]) + 1 / horizon.span)
-            sound = mass(congruent(spread(excesses), 1 / d)) <= trusted(d) / 2 * mass(congruent(usual, 1 / d))
+            sound = mass(blur.form(spread(excesses))) <= trusted(P) / 2 * mass(blur.form(usual))
             sound |= to_go == 0
             if span is not None:
-                size = jnp.maximum(mass(similar(phis[0], 1 / d)), trusted(d))
-                sound &= mass(similar(spread(phis), 1 / d)) <= trusted(d) / 2 * size
+                size = jnp.maximum(mass(self.frame.map(phis[0])), trusted(P))
+                sound &= mass(blur.map(spread(phis))) <= trusted(P) / 2 * size
             return jax.tree.map(lambda twins: twins[0], pieces), sound
 
         nothing = Interval(*[jnp.zeros((spans.size, *Sf.shape), Sf.dtype)] * 3)
@@ -106,13 +105,12 @@ class Path(eqx.Module):
         Inverting the forward matrix would lose the modes that have decayed, which are the largest ones here.
         """
         n = S.shape[0]
-        closed_loop, residual = self.horizon.about(self.base)
-        flow = expm(-span * hamiltonian(closed_loop, self.horizon.G, residual), self.autodiff)
+        flow = expm(-span * hamiltonian(*self.horizon.about(self.base)), self.autodiff)
         return flow[:n, :n] + mm(flow[:n, n:], S - self.base)
 
     def outputs(self, z: Vector, S: Square) -> Vector:
         """`y = [x, u]` (Eqs. 3 and 16) in the user's units."""
-        return jnp.concatenate([self.d * z, -mm(self.steer, mm(S, z))])
+        return jnp.concatenate([self.frame.state(z), -mm(self.horizon.steer, mm(S, z))])
 
 
 class Core(eqx.Module):
@@ -141,34 +139,20 @@ def refusal(problem: Problem, weights: Weights) -> Code:
     )
 
 
-def _balanced(problem: Problem, weights: Weights, R_inv: Square, d: Vector) -> tuple[Horizon, Matrix]:
-    B = problem.B / d[:, None]
-    G = sym(mm(B, R_inv, B.T))
-    span = problem.tf - problem.t0
-    return Horizon(similar(problem.A, d), G, congruent(weights.Q, d), congruent(weights.Sf, d), span), B
+def _horizon(problem: Problem, weights: Weights, R_inv: Square) -> Horizon:
+    return Horizon(problem.A, problem.B, R_inv, weights.Q, weights.Sf, problem.tf - problem.t0)
 
 
-def _attach(problem: Problem, weights: Weights, R_inv: Square, d: Vector, plan: Plan, factor: Any, **path: Any) -> Path:
-    """The path as a differentiable function of the inputs: Eqs. 33, 35 and 34 in turn, as rules."""
-    autodiff, closed_form = path["autodiff"], path["closed_form"]
-    R_inv = inverse_rule(autodiff, weights.R, R_inv)
-    horizon, B = _balanced(problem, weights, R_inv, d)
-    idle = Riccati(-eye(B), jnp.zeros_like(B), jnp.zeros_like(horizon.Q), eye(R_inv), jnp.zeros_like(B))
-    equation = select(closed_form, Riccati(horizon.A, B, horizon.Q, weights.R, idle.N), idle)
-    Sss = riccati_rule(autodiff, equation, plan.base, factor)
-    base = jnp.where(closed_form, Sss, jax.lax.stop_gradient(plan.base))
-    closed_loop, _ = horizon.about(base)
-    Abar, G = select(closed_form, (closed_loop, horizon.G), (idle.A, idle.Q))
-    gramian = lyapunov.lyapunov_rule(autodiff, (Abar, Abar, G), plan.gramian, factor)
-    return Path(
-        d=d,
-        z0=problem.x0 / d,
-        horizon=horizon,
-        steer=mm(R_inv, B.T),
-        base=base,
-        gramian=jnp.where(closed_form, gramian, 0),
-        **path,
-    )
+def _attach(
+    horizon: Horizon, R: Square, plan: Plan, factor: Any, closed: Flag, autodiff: Autodiff
+) -> tuple[Square, Square]:
+    """The base and the Gramian as differentiable functions of the inputs: Eqs. 33, 35 and 34 in turn, as rules."""
+    A, B, _, Q, _, _ = horizon
+    idle = Riccati(-eye(A), jnp.zeros_like(B), jnp.zeros_like(Q), eye(R), jnp.zeros_like(B))
+    Sss = riccati_rule(autodiff, select(closed, Riccati(A, B, Q, R, idle.N), idle), plan.base, factor)
+    base = jnp.where(closed, Sss, jax.lax.stop_gradient(plan.base))
+    Abar, G = select(closed, horizon.about(base)[:2], (idle.A, idle.Q))
+    return base, jnp.where(closed, lyapunov.lyapunov_rule(autodiff, (Abar, Abar, G), plan.gramian, factor), 0)
 
 
 def _results(whole: Interval, M: Square, Sf: Square, P: Square, z0: Vector) -> tuple[Square, Square, Scalar, Vector]:
@@ -185,12 +169,16 @@ def solve_core(
     weights = symmetrised(weights)
     plant, fixed = frozen((problem, weights), autodiff)
     R_inv = inverse(fixed.R)
-    d = balance(plant.A, mm(plant.B, R_inv, plant.B.T), fixed.Q, 1 / (plant.tf - plant.t0))
-    horizon, B = _balanced(plant, fixed, R_inv, d)
-    readout = jnp.vstack([eye(d) * d, -mm(R_inv, B.T, horizon.Sf)])
-    plan, factor, status = make_plan(horizon, Reading(d, plant.x0 / d, readout, y_floor), refusal(plant, fixed), method)
+    given = _horizon(plant, fixed, R_inv)
+    d = balance(given.A, given.G, given.Q, 1 / given.span)
+    balanced = given.scaled(d)
+    readout = jnp.vstack([eye(d) * d, -mm(balanced.steer, balanced.Sf)])
+    plan, factor, status = make_plan(
+        balanced, Reading(d, plant.x0 / d, readout, y_floor), refusal(plant, fixed), method
+    )
+    frame = Frame(d, jax.lax.stop_gradient(plan.turn))
     error = plan.error + eps(d) * (diagonal(fixed.R) * diagonal(R_inv)).max()  # a nearly singular R spoils G itself
-    _, _, cost, z_f = _results(plan.whole, plan.M, horizon.Sf, plan.base, plant.x0 / d)
+    _, _, cost, z_f = _results(plan.whole, plan.M, balanced.turned(frame.turn).Sf, plan.base, frame.working(plant.x0))
     status = first_failure(
         (status != Status.OK, status),
         (error > trusted(d), Status.ILL_CONDITIONED),
@@ -199,8 +187,10 @@ def solve_core(
 
     ok = status == Status.OK
     (problem, weights), wire = admit((problem, weights), ok, autodiff)
-    flags = {"closed_form": ok & plan.closed_form, "doubling": ok & ~plan.closed_form}
-    path = _attach(problem, weights, R_inv, d, plan, factor, autodiff=autodiff, **flags)
+    horizon = _horizon(problem, weights, inverse_rule(autodiff, weights.R, R_inv)).scaled(d).turned(frame.turn)
+    closed, doubling = ok & plan.closed_form, ok & ~plan.closed_form
+    base, gramian = _attach(horizon, weights.R, plan, factor, closed, autodiff)
+    path = Path(frame, frame.working(problem.x0), horizon, base, gramian, closed, doubling, autodiff)
     whole, D = path.interval(path.horizon.span, plan.whole, whole=True), path.horizon.Sf - path.base
     M = inverse_rule(autodiff, eye(D) + mm(whole.U, D), plan.M)
     S0, phi, cost, z_f = _results(whole, M, path.horizon.Sf, path.base, path.z0)

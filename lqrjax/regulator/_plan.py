@@ -1,25 +1,14 @@
-"""Chooses how one finite-horizon problem is solved, solves it over the whole horizon, and estimates the error.
-
-Both methods write the costate as `lam = P x + mu` for a constant base `P`. That turns the problem into one for
-`A - G P`, with the Riccati residual of `P` in place of `Q` and `D = Sf - P` in place of `Sf`. For an interval
-`(F, U, V)` of that problem which ends at `tf`,
-
-    phi = (I + U D)^-1 F,        S = P + V + F' D phi.
-
-The paper's closed form is the base `P = Sss`: then `F = exp(Abar s)`, `U = Winf - F Winf F'` and `V = 0`, which is
-Eqs. 7, 10 and 14 with decaying exponentials only. Any other base takes interval doubling.
-"""
+"""Chooses how one finite-horizon problem is solved, solves it over the whole horizon, and estimates the error."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
 
 from lqrjax.linalg import _lyapunov as lyapunov
 from lqrjax.linalg._balance import congruent, similar
-from lqrjax.linalg._doubling import Interval, cayley_level, interval, steady_state
+from lqrjax.linalg._doubling import Interval, cayley_level, steady_state
 from lqrjax.linalg._expm import exponential
 from lqrjax.linalg._flow import first_failure, repeat, select, when
 from lqrjax.linalg._kernels import (
@@ -38,17 +27,17 @@ from lqrjax.linalg._kernels import (
     mm,
     norm,
     ratio,
-    signs,
     sym,
     trusted,
 )
+from lqrjax.linalg._reachable import staircase
 from lqrjax.linalg._riccati import newton_step
+from lqrjax.regulator._horizon import Frame, Horizon, closed_interval, spread, sweep
 from lqrjax.status import Status
 
 GROWTH = 100.0  # an unstable mode that has grown this much has shown its weight in S, and has cost four digits
-TRIES = 5
+BASES = 4
 NO_DIGITS = 0.01  # a relative error beyond this is outside the reach of first-order estimates
-TWINS = 2  # one alone agrees by luck too often
 Y_ACCURACY = 1e-3  # enough to tell whether a tuner's goal is met
 NEGLIGIBLE = 1e-12  # the error of a transition matrix smaller than this is judged against this
 
@@ -56,41 +45,6 @@ NEGLIGIBLE = 1e-12  # the error of a transition matrix smaller than this is judg
 def good_enough(like: Square) -> float:
     """An estimated error at which the search for a better method stops."""
     return by_precision(like, double=3e-10, single=2e-4)
-
-
-class Horizon(NamedTuple):
-    """A problem in balanced states `z = x / d`, with `G = B R^-1 B'`."""
-
-    A: Square
-    G: Square
-    Q: Square
-    Sf: Square
-    span: Scalar
-
-    def about(self, P: Square) -> tuple[Square, Square]:
-        """`A - G P`, and the Riccati residual of `P`."""
-        closed_loop = self.A - mm(self.G, P)
-        return closed_loop, self.Q + sym(mm(P, self.A + closed_loop))
-
-    def twins(self, P: Square, span: Scalar, growth: Scalar | None = None) -> tuple[Interval, Square]:
-        """An interval about `P` by doubling, and `D`, each stacked with those of its twins on a leading axis.
-
-        No cheap bound is sharp on the problems that need doubling, so their error is measured. A twin is the problem
-        disturbed at the level of rounding, and solved from a shorter first step: it shares no rounding error.
-        """
-
-        def run(twin: Scalar) -> tuple[Interval, Square]:
-            noise = 1 + jnp.where(twin == 0, 0, eps(P) * signs(P, twin))
-            near = Horizon(self.A * noise, self.G * noise, self.Q * noise[::-1, ::-1], self.Sf * noise, span)
-            closed_loop, residual = near.about(P)
-            return interval(closed_loop, near.G, residual, span, spare=2**twin, growth=growth), near.Sf - P
-
-        return jax.vmap(run)(jnp.arange(1 + TWINS, dtype=P.dtype))
-
-
-def spread(twins: Array) -> Array:
-    """How far the twins are from the answer itself, entry by entry."""
-    return jnp.abs(twins[1:] - twins[0]).max(axis=0)
 
 
 class Reading(NamedTuple):
@@ -104,6 +58,7 @@ class Reading(NamedTuple):
 
 class Plan(NamedTuple):
     closed_form: Flag
+    turn: Square  # of the balanced states; the four fields below are in the turned ones
     base: Square
     gramian: Square  # Winf, of the closed form only
     whole: Interval
@@ -121,21 +76,11 @@ def _demerit(error: Scalar, y_error: Scalar, y_f: Vector, reading: Reading) -> S
     )
 
 
-def closed_interval(E: Square, gramian: Square) -> Interval:
-    """The interval of the closed form, from `E = exp(Abar s)`."""
-    return Interval(E, gramian - sym(mm(E, gramian, E.T)), jnp.zeros_like(E))
-
-
-def sweep(piece: Interval, M: Square, D: Square) -> tuple[Square, Square]:
-    """`S - P` at the start of an interval, and its transition matrix, given `D = S - P` at its end."""
-    phi = mm(M, piece.F)
-    return piece.V + sym(mm(piece.F.T, mm(D, phi))), phi
-
-
 def _closed_form(horizon: Horizon, reading: Reading, method: lyapunov.Method) -> tuple[Plan, lyapunov.Factor]:
-    (A, G, Q, Sf, span), d = horizon, reading.d
+    (A, _, _, Q, Sf, span), G, d = horizon, horizon.G, reading.d
     start, _ = steady_state(cayley_level(A, G, Q), eps(A))
-    Sss, correction, _, _ = newton_step(start, *horizon.about(start), method, discrete=False)  # Eq. 8
+    closed_loop, _, residual = horizon.about(start)
+    Sss, correction, _, _ = newton_step(start, closed_loop, residual, method, discrete=False)  # Eq. 8
     Abar = A - mm(G, Sss)
     factor = lyapunov.factorise(Abar, Abar, method, stable=True)
     gramian, stable, doublings = lyapunov.solve_stable(Abar, factor, G, transpose=False, tolerance=eps(A) / 16)
@@ -166,55 +111,62 @@ def _closed_form(horizon: Horizon, reading: Reading, method: lyapunov.Method) ->
     error = jnp.where(stable & finite(*errors), jnp.stack(errors).max(), jnp.inf)
     y_error = norm(reading.readout) * phi_error * norm(reading.z0)
     demerit = _demerit(error, y_error, mm(reading.readout, mm(phi, reading.z0)), reading)
-    return Plan(jnp.bool_(True), Sss, gramian, whole, M, error, y_error, demerit, jnp.bool_(False)), factor
+    return Plan(jnp.bool_(True), eye(A), Sss, gramian, whole, M, error, y_error, demerit, jnp.bool_(False)), factor
 
 
-def _doubled(horizon: Horizon, reading: Reading, P: Square, growth: Scalar) -> tuple[Plan, Square]:
+def _doubled(horizon: Horizon, reading: Reading, turn: Square, P: Square, growth: Scalar) -> tuple[Plan, Square]:
     """Solve by doubling about `P`. Returns the plan and `S` at the start of the interval that was reached."""
     d, z0, readout, _ = reading
-    pieces, Ds = horizon.twins(P, horizon.span, growth)
+    frame, blur = Frame(d, turn), Frame(d, jnp.abs(turn))  # the second carries bounds, entry by entry
+    pieces, Ds = horizon.twins(P, horizon.span, turn, growth)
     Ms = jax.vmap(lambda piece, D: inverse(eye(P) + mm(piece.U, D)))(pieces, Ds)
     excesses, phis = jax.vmap(sweep)(pieces, Ms, Ds)
     whole, M, S, phi = jax.tree.map(lambda twins: twins[0], (pieces, Ms, P + excesses, phis))
 
     # Twins can lose a small mode in the last solve in just the same way, so that step has a bound as well.
     lost = eps(P) * mm(jnp.abs(M), mm(jnp.abs(whole.U), jnp.abs(Ds[0]) + jnp.abs(P), jnp.abs(phi)) + jnp.abs(whole.F))
-    S_error, phi_error = spread(excesses) + eps(P) * jnp.abs(P), spread(phis) + lost / 8
+    S_error, phi_error = spread(excesses) + eps(P) * jnp.abs(S) + eps(P) * jnp.abs(P), spread(phis) + lost / 8
     # A phi without one right digit may be far too small, so it cannot pass as negligible on its own word.
     phi_error = jnp.where(mass(phi_error) > NO_DIGITS * mass(phi), phi_error / eps(P), phi_error)
-    gain_error = spread(jax.vmap(lambda excess: mm(horizon.G, excess))(excesses))  # it can cancel where S is right
+    G = horizon.turned(turn).G
+    gain_error = spread(jax.vmap(lambda excess: mm(G, excess))(excesses))  # it can cancel where S is right
     errors = [
         ratio(mass(S_error), mass(S)),
-        ratio(mass(congruent(S_error, 1 / d)), mass(congruent(S, 1 / d))),
-        mass(similar(phi_error, 1 / d)) / jnp.maximum(mass(similar(phi, 1 / d)), NEGLIGIBLE),
-        mass(gain_error) / (mass(horizon.A) + mass(mm(horizon.G, S)) + 1 / horizon.span),
+        ratio(mass(blur.form(S_error)), mass(frame.form(S))),
+        mass(blur.map(phi_error)) / jnp.maximum(mass(frame.map(phi)), NEGLIGIBLE),
+        mass(gain_error) / (mass(horizon.A) + mass(mm(G, S)) + 1 / horizon.span),
     ]
     error = jnp.where(finite(*errors), 2 * jnp.stack(errors).max(), jnp.inf)  # twins are samples, not a bound
+    z0, readout = mm(turn.T, z0), mm(readout, turn)
     y_fs = jax.vmap(lambda phi: mm(readout, mm(phi, z0)))(phis)
     y_error = 2 * mass(spread(y_fs)) + eps(P) * mass(mm(jnp.abs(readout), mm(jnp.abs(phi), jnp.abs(z0))))
-    overflow = ~finite(whole.F, whole.V) & finite(horizon.G)
+    overflow = ~finite(whole.F, whole.V) & finite(G)
     demerit = _demerit(error, y_error, y_fs[0], reading)
-    return Plan(jnp.bool_(False), P, jnp.zeros_like(P), whole, M, error, y_error, demerit, overflow), S
+    return Plan(jnp.bool_(False), turn, P, jnp.zeros_like(P), whole, M, error, y_error, demerit, overflow), S
 
 
 def _best_doubling(horizon: Horizon, reading: Reading, closed: Plan) -> Plan:
-    """The most accurate of the closed form and of doubling about several bases.
+    """The most accurate of the closed form and of doubling about several bases, in two frames.
 
     The base zero cancels nothing, but lets an unstable mode that Q does not weigh grow until the others are lost. A
     base that is close to S holds that mode down. So the tries are: zero; a probe from zero that stops at `GROWTH`, only
-    to learn S; that S; the S(t0) which that gave; and Sf.
+    to learn S; that S; and the S(t0) which that gave.
+
+    The states as given keep the grading of a stiff plant. But if a direction that the inputs barely reach is not one of
+    them, the rounding of G and U drowns it, so the same tries follow in the states of the controllability staircase.
     """
+    stairs, _ = staircase(horizon.A, horizon.B)
 
     def attempt(state: tuple[Plan, Square, Code]) -> tuple[Plan, Square, Code]:
         best, S, k = state
-        probe = k == 1
-        P = lax.stop_gradient(jnp.where(k <= 1, 0, jnp.where(k == TRIES - 1, horizon.Sf, S)))
-        plan, S = _doubled(horizon, reading, P, jnp.where(probe, GROWTH, jnp.inf))
+        probe, turn = k % BASES == 1, jnp.where(k < BASES, eye(S), stairs)
+        P = lax.stop_gradient(jnp.where(k % BASES <= 1, 0, S))
+        plan, S = _doubled(horizon, reading, turn, P, jnp.where(probe, GROWTH, jnp.inf))
         overflow = jnp.where(k == 0, plan.overflow, best.overflow & (plan.overflow | (k != 2)))  # held down or not
         return select(~probe & (plan.demerit <= best.demerit), plan, best)._replace(overflow=overflow), S, k + 1
 
     start = (closed, jnp.zeros_like(horizon.A), jnp.int32(0))
-    return repeat(attempt, start, lambda state: state[0].demerit > 1, TRIES)[0][0]
+    return repeat(attempt, start, lambda state: state[0].demerit > 1, 2 * BASES)[0][0]
 
 
 def make_plan(

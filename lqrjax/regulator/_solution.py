@@ -11,7 +11,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from lqrjax.linalg._balance import congruent, similar
 from lqrjax.linalg._flow import concrete, first_failure, when
 from lqrjax.linalg._inputs import check_option, real_arrays
 from lqrjax.linalg._kernels import Code, Flag, Scalar, Vector, eps, finite, mm
@@ -109,7 +108,7 @@ def _outputs(core: Core, t: Scalar) -> tuple[Vector, Flag]:
 
 def _riccati_and_gain(core: Core, t: Scalar) -> tuple[tuple[Array, Array], Flag]:
     S, _, sound = core.path.at(core.tf - t)
-    return (congruent(S, 1 / core.path.d), mm(core.path.steer, S) / core.path.d), sound
+    return (core.path.frame.form(S), core.path.frame.gain(mm(core.path.horizon.steer, S))), sound
 
 
 def _cost_to_go(core: Core, t: Scalar) -> tuple[Scalar, Flag]:
@@ -122,7 +121,7 @@ def _transition(core: Core, t1: Scalar, t0: Scalar) -> tuple[Array, Flag]:
     back = t1 < t0
     S, phi, sound = core.path.at(core.tf - jnp.where(back, t0, t1), jnp.where(back, 0, t1 - t0))
     phi = when(back, lambda: core.path.backwards(jnp.where(back, t0 - t1, 0), S), phi)
-    return similar(phi, 1 / core.path.d), sound
+    return core.path.frame.map(phi), sound
 
 
 def _answer_once(question: Callable[..., Any], core: Core, t: Vector) -> tuple[Any, Code]:

@@ -114,3 +114,18 @@ def test_a_failed_member_spoils_a_shared_gradient_only_if_it_is_used():
     assert error(gradient(healthy + failing, used), gradient(healthy + healthy[:1] * len(failing), used)) < 1e-13
     for k in range(2, len(used)):
         assert np.isnan(gradient(healthy + failing, used | (np.arange(len(used)) == k)))
+
+
+def test_members_that_share_their_weights_and_time_each_count_once():
+    problem, weights = plants.posed(*plants.easy(0))
+    starts = np.array([X0, 2 * X0[::-1], [1, np.nan, 1]])
+
+    def member(x0, weights, t):
+        solution = lqrjax.solve(lqrjax.Problem(problem.A, problem.B, x0, problem.tf), weights)
+        return jnp.where(solution.ok, solution.u(t)[0], 0)
+
+    shared = jax.jit(jax.grad(lambda *shared: jax.vmap(member, (0, None, None))(starts, *shared).sum(), (0, 1)))
+    ours = shared(weights, 0.7)
+    alone = [reverse((*plants.posed(*plants.easy(0), x0), jnp.asarray(0.7))) for x0 in starts[:2]]
+    for total, *parts in zip(*map(jax.tree.leaves, (ours, alone[0][1:], alone[1][1:])), strict=True):
+        assert error(total, parts[0][4] + parts[1][4]) < 1e-11

@@ -15,16 +15,26 @@ I3, ZERO = np.eye(3), np.zeros((3, 3))
 UNDAMPED = np.array([[0, 2, 0], [-2, 0, 0], [0, 1, 0.0]])
 PENDULUM = np.array([[0, 1, 0], [0, 0, 1], [0, 16, 0.0]])
 
+TURN = np.linalg.qr(A)[0]
+
 HARD = {
     "Sf = Sss": (A, B, Q, R, scipy.linalg.solve_continuous_are(A, B, Q, R), TF),
     "Sf zero": (A, B, Q, R, ZERO, TF),
     "Sf singular": (A, B, Q, R, np.ones((3, 3)), TF),
     "Sf huge": (A, B, Q, R, 1e9 * I3, TF),
-    "cheap control": (A, B, Q, 1e-6 * R, Sf, TF),
+    "cheap control": (A, B, Q, 1e-10 * R, Sf, TF),
     "Q zero, undamped": (UNDAMPED, B, ZERO, R, Sf, 30.0),
     "Q zero, unstable with an integrator": (PENDULUM, I3[:, ::-1][:, :2] * [1, 0], ZERO, R, Sf, 20.0),
     "not stabilisable": (np.diag([0.5, 1, -1]) + np.eye(3, k=-1), I3[:, 1:], Q, R, Sf, 10.0),
     "barely controllable": (np.diag([0.5, 1, -1]), B * [[1e-7], [1], [1]], Q, R, Sf, TF),
+    "a weak direction that is no state": (
+        TURN @ np.diag([0.5, 1, -1]) @ TURN.T,
+        TURN @ (B * [[1e-6], [1], [1]]),
+        Q,
+        R,
+        Sf,
+        50.0,
+    ),
     "no input": (A, 0 * B, Q, R, Sf, TF),
     "short": (A, B, Q, R, ZERO, 1e-6),
     "long": (A, B, Q, R, Sf, 1e6),
@@ -72,7 +82,7 @@ def test_hard_problems_match_high_precision(name):
     S, phi = reference.horizon(*HARD[name])
     assert error(solution.S(0), S) < 1e-8
     assert error(solution.phi(tf, 0), phi, 1e-12) < 1e-8
-    assert np.array_equal(solution.S(tf), (HARD[name][4] + HARD[name][4].T) / 2)
+    assert error(solution.S(tf), HARD[name][4]) < 1e-14
     for t in (0.02 * tf, 0.9 * tf):
         S, phi = reference.horizon(*HARD[name], t=t)
         assert error(solution.S(t), S) < 1e-8
