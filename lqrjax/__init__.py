@@ -7,6 +7,7 @@ import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
+    from lqrjax import examples as examples
     from lqrjax import linalg as linalg
     from lqrjax.regulator._partials import (
         DerivativeCheck,
@@ -19,21 +20,25 @@ if _typing.TYPE_CHECKING:
     from lqrjax.regulator._solution import Solution, solve
     from lqrjax.regulator._steady import Estimator, Regulator, dlqe, dlqr, lqe, lqr
     from lqrjax.status import SolveError, Status
+    from lqrjax.tuning._goal import Limits
     from lqrjax.tuning._min_norm import min_norm_step
     from lqrjax.tuning._result import History, Tuning
-    from lqrjax.tuning._tune import tune
+    from lqrjax.tuning._structure import Structure
+    from lqrjax.tuning._tune import tune, tune_shared
 
 __version__ = "0.1.0"
 __all__ = [
     "DerivativeCheck",
     "Estimator",
     "History",
+    "Limits",
     "Problem",
     "Regulator",
     "Sensitivities",
     "Solution",
     "SolveError",
     "Status",
+    "Structure",
     "Tuning",
     "Weights",
     "check_derivatives",
@@ -46,9 +51,10 @@ __all__ = [
     "solve",
     "terminal_jacobian",
     "tune",
+    "tune_shared",
 ]
 
-_MODULES = ["linalg"]
+_MODULES = ["linalg", "examples"]
 _HOMES = {
     "status": ["SolveError", "Status"],
     "regulator._problem": ["Problem", "Weights"],
@@ -63,7 +69,9 @@ _HOMES = {
     "regulator._steady": ["Estimator", "Regulator", "dlqe", "dlqr", "lqe", "lqr"],
     "tuning._min_norm": ["min_norm_step"],
     "tuning._result": ["History", "Tuning"],
-    "tuning._tune": ["tune"],
+    "tuning._tune": ["tune", "tune_shared"],
+    "tuning._goal": ["Limits"],
+    "tuning._structure": ["Structure"],
 }
 
 

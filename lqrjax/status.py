@@ -27,6 +27,10 @@ class Status(enum.IntEnum):
     RANK_DEFICIENT = 21
     FROZEN = 22
     TOL_BELOW_PRECISION = 23
+    STALLED = 24
+    UNCONTROLLABLE_MODE = 25
+    LIMITS_NOT_MET = 26
+    START_OUTSIDE_LIMITS = 27
 
     @property
     def message(self) -> str:
@@ -66,13 +70,26 @@ _MESSAGES = {
     Status.NOT_STABLE: 'Smith doubling needs a stable matrix. Use "auto" or "bartels_stewart".',
     Status.MAX_STEPS: "The goal was not met within max_steps. Raise max_steps, or relax tol.",
     Status.RANK_DEFICIENT: (
-        "The Jacobian of the final state and control has lost rank, so the minimum-norm step does not exist. Try "
-        "other starting weights, or a different horizon."
+        "The Jacobian of the final state and control has lost rank, so the minimum-norm step does not exist. Use "
+        'method="auto", which does not need full rank.'
     ),
     Status.FROZEN: (
-        "The minimum-norm step would make every weight that it moves indefinite, so none can be updated. Try other "
-        "starting weights, or a longer horizon."
+        "The minimum-norm step would make every weight that it moves indefinite, so none can be updated. Use "
+        'method="auto", which stays definite.'
     ),
+    Status.STALLED: (
+        "No change of the weights that was tried comes closer to the goal. Lengthen the horizon, relax tol, or fix "
+        "less in the structure."
+    ),
+    Status.UNCONTROLLABLE_MODE: (
+        "A mode that no input reaches is still larger than tol at tf, whatever the weights. Lengthen the horizon if "
+        "it decays, relax tol, or add an actuator for it."
+    ),
+    Status.LIMITS_NOT_MET: (
+        "No weights were found that meet tol within the limits. Raise the limit that binds, lengthen the horizon, or "
+        "relax tol."
+    ),
+    Status.START_OUTSIDE_LIMITS: "x0 is already outside x_max, and no control can change that. Raise x_max.",
     Status.TOL_BELOW_PRECISION: (
         "tol is smaller than the rounding error of the final state and control. Relax tol, or in float32 turn on "
         'float64 with jax.config.update("jax_enable_x64", True).'

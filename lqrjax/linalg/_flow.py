@@ -64,6 +64,11 @@ def first_failure(*checks: tuple[Any, Any]) -> Code:
     )
 
 
+def any_failed(*checks: tuple[Any, Any]) -> Flag:
+    """Whether any `(failed, status)` pair failed."""
+    return functools.reduce(jnp.logical_or, [failed for failed, _ in checks])
+
+
 def concrete(*trees: Any) -> bool:
     """Whether the values are known now, outside every JAX transformation."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

@@ -1,5 +1,6 @@
 """The optimal trajectory of one problem at any time, by whichever method its plan chose, with derivatives."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -161,33 +162,46 @@ def _results(whole: Interval, M: Square, Sf: Square, P: Square, z0: Vector) -> t
     return P + excess, phi, 0.5 * (z0 * mm(P + excess, z0)).sum(), mm(phi, z0)
 
 
-def solve_core(
-    problem: Problem, weights: Weights, autodiff: Autodiff, method: lyapunov.Method, y_floor: Any = jnp.inf
-) -> Core:
-    """Solve one problem whose shapes have been checked. A tuner passes its tolerance as `y_floor`."""
-    method = method if autodiff != "unrolled" else "smith"  # the one method that is all iteration
+class Prepared(NamedTuple):
+    """All that the iterations found: enough to build a `Core`, with or without derivatives, in a few products."""
+
+    plan: Plan
+    factor: lyapunov.Factor
+    frame: Frame
+    R_inv: Square
+    error: Scalar
+    status: Code
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def prepare(problem: Problem, weights: Weights, method: lyapunov.Method, y_floor: Any = jnp.inf) -> Prepared:
+    """Run the iterations for one problem whose shapes have been checked. A tuner passes its tolerance as `y_floor`."""
     weights = symmetrised(weights)
-    plant, fixed = frozen((problem, weights), autodiff)
-    R_inv = inverse(fixed.R)
-    given = _horizon(plant, fixed, R_inv)
+    R_inv = inverse(weights.R)
+    given = _horizon(problem, weights, R_inv)
     d = balance(given.A, given.G, given.Q, 1 / given.span)
     balanced = given.scaled(d)
     readout = jnp.vstack([eye(d) * d, -mm(balanced.steer, balanced.Sf)])
     plan, factor, status = make_plan(
-        balanced, Reading(d, plant.x0 / d, readout, y_floor), refusal(plant, fixed), method
+        balanced, Reading(d, problem.x0 / d, readout, y_floor), refusal(problem, weights), method
     )
     frame = Frame(d, jax.lax.stop_gradient(plan.turn))
-    error = plan.error + eps(d) * (diagonal(fixed.R) * diagonal(R_inv)).max()  # a nearly singular R spoils G itself
-    _, _, cost, z_f = _results(plan.whole, plan.M, balanced.turned(frame.turn).Sf, plan.base, frame.working(plant.x0))
+    error = plan.error + eps(d) * (diagonal(weights.R) * diagonal(R_inv)).max()  # a nearly singular R spoils G itself
+    _, _, cost, z_f = _results(plan.whole, plan.M, balanced.turned(frame.turn).Sf, plan.base, frame.working(problem.x0))
     status = first_failure(
         (status != Status.OK, status),
         (error > trusted(d), Status.ILL_CONDITIONED),
         (~finite(cost, mm(readout, z_f)), Status.OVERFLOW),
     )
+    return Prepared(plan, factor, frame, R_inv, error, status)
 
+
+def assemble(problem: Problem, weights: Weights, prepared: Prepared, autodiff: Autodiff) -> Core:
+    """The solution as a differentiable function of the inputs that it was prepared from."""
+    plan, factor, frame, R_inv, error, status = prepared
     ok = status == Status.OK
-    (problem, weights), wire = admit((problem, weights), ok, autodiff)
-    horizon = _horizon(problem, weights, inverse_rule(autodiff, weights.R, R_inv)).scaled(d).turned(frame.turn)
+    (problem, weights), wire = admit((problem, symmetrised(weights)), ok, autodiff)
+    horizon = _horizon(problem, weights, inverse_rule(autodiff, weights.R, R_inv)).scaled(frame.d).turned(frame.turn)
     closed, doubling = ok & plan.closed_form, ok & ~plan.closed_form
     base, gramian = _attach(horizon, weights.R, plan, factor, closed, autodiff)
     path = Path(frame, frame.working(problem.x0), horizon, base, gramian, closed, doubling, autodiff)
@@ -197,3 +211,9 @@ def solve_core(
     y_f = path.outputs(z_f, path.horizon.Sf)
     error, y_error = jax.lax.stop_gradient((error, plan.y_error))
     return Core(path, S0, phi, cost, y_f, error, y_error, problem.t0, problem.tf, wire, status)
+
+
+def solve_core(problem: Problem, weights: Weights, autodiff: Autodiff, method: lyapunov.Method) -> Core:
+    """Solve one problem whose shapes have been checked."""
+    method = method if autodiff != "unrolled" else "smith"  # the one method that is all iteration
+    return assemble(problem, weights, prepare(*frozen((problem, weights), autodiff), method), autodiff)

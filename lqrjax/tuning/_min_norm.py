@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lqrjax.linalg._flow import first_failure, repeat, select
+from lqrjax.linalg._flow import any_failed, first_failure, select, when
 from lqrjax.linalg._kernels import (
     Code,
     Flag,
@@ -17,13 +17,18 @@ from lqrjax.linalg._kernels import (
     eps,
     is_definite,
     is_semidefinite,
-    length,
+    sym,
 )
 from lqrjax.regulator._partials import linearise
+from lqrjax.regulator._path import Core
+from lqrjax.regulator._peaks import find_peaks
 from lqrjax.regulator._problem import Problem, Weights, single
 from lqrjax.regulator._solution import raise_if_failed
 from lqrjax.status import Status
-from lqrjax.tuning._result import History, Tuning, blank_history, recorded, within
+from lqrjax.tuning._goal import Options, Task, within
+from lqrjax.tuning._result import History, Tuning, blank_history, conclude, recorded, unsolved
+from lqrjax.tuning._structure import Structure, as_structure, free_parameters, restricted
+from lqrjax.tuning._trial import CLEARANCE, each
 
 
 def minimum_norm(jacobian: Matrix, y: Vector) -> tuple[Vector, Flag]:
@@ -53,15 +58,16 @@ def minimum_norm(jacobian: Matrix, y: Vector) -> tuple[Vector, Flag]:
     return step, (lefts > rounding).all() & jnp.isfinite(step).all()
 
 
-def _update(weights: Weights, jacobian: Matrix, y_f: Vector) -> tuple[Weights, Code]:
+def _update(weights: Weights, jacobian: Matrix, y_f: Vector, structure: Structure) -> tuple[Weights, Code]:
     """The next weights, and RANK_DEFICIENT or FROZEN if they are the same."""
-    step, full_rank = minimum_norm(jacobian, y_f)
-    change = Weights.from_vector(jnp.where(full_rank, step, 0), weights.Q.shape[0], weights.R.shape[0])
-    moved = jax.tree.map(jnp.add, weights, change)  # Eq. 25
-    Q_fits, Sf_fits = jax.vmap(lambda W: is_semidefinite(0.5 * (W + W.T)))(jnp.stack([moved.Q, moved.Sf]))
+    n, m = weights.Q.shape[0], weights.R.shape[0]
+    step, full_rank = minimum_norm(jnp.where(free_parameters(structure, n, m), jacobian, 0), y_f)
+    change = Weights.from_vector(jnp.where(full_rank, step, 0), n, m)
+    moved = restricted(structure, weights, jax.tree.map(jnp.add, weights, change))  # Eq. 25
+    Q_fits, Sf_fits = jax.vmap(lambda W: is_semidefinite(sym(W)))(jnp.stack([moved.Q, moved.Sf]))
     updated = Weights(
         jnp.where(Q_fits, moved.Q, weights.Q),
-        jnp.where(is_definite(0.5 * (moved.R + moved.R.T)), moved.R, weights.R),
+        jnp.where(is_definite(sym(moved.R)), moved.R, weights.R),
         jnp.where(Sf_fits, moved.Sf, weights.Sf),
     )
     frozen = (updated.Q == weights.Q).all() & (updated.R == weights.R).all() & (updated.Sf == weights.Sf).all()
@@ -69,53 +75,75 @@ def _update(weights: Weights, jacobian: Matrix, y_f: Vector) -> tuple[Weights, C
 
 
 @jax.jit
-def _step(problem: Problem, weights: Weights) -> tuple[Weights, Code]:
+def _step(problem: Problem, weights: Weights, structure: Structure) -> tuple[Weights, Code]:
     core, jacobian = linearise(problem, weights)
-    updated, _ = _update(weights, jacobian, core.y_f)
+    updated, _ = _update(weights, jacobian, core.y_f, structure)
     return jax.tree.map(lambda W: jnp.where(core.status == Status.OK, W, jnp.nan), updated), core.status
 
 
-def min_norm_step(problem: Problem, weights: Weights, *, throw: bool = True) -> Weights:
+def min_norm_step(
+    problem: Problem, weights: Weights, *, structure: Structure | None = None, throw: bool = True
+) -> Weights:
     """One step of the paper's method: Eqs. 24 and 25, then the definiteness check on each matrix.
 
     A matrix that the step would make indefinite comes back unchanged, and so do all three if the Jacobian is
     rank-deficient. If the problem cannot be solved, this raises as `solve` does, or gives NaN.
     """
     problem, weights = single(problem, weights)
-    updated, status = _step(problem, weights)
+    updated, status = _step(problem, weights, as_structure(structure))
     if throw:
         raise_if_failed(problem, weights, status)
     return updated
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     weights: Weights
     best: History
     history: History | None
     steps: Code
-    status: Code  # MAX_STEPS while the search goes on
+    status: Code
+    running: Flag
 
 
-def run(problem: Problem, weights: Weights, tol: Scalar, max_steps: int) -> Tuning:
-    """The loop of the paper's Fig. 2."""
+def start(task: Task, options: Options) -> State:
+    row = unsolved(task)
+    history = blank_history(row, options.max_steps) if options.history else None
+    return State(task.weights, row, history, jnp.int32(-1), jnp.int32(Status.OK), jnp.bool_(True))
 
-    def iterate(state: _State) -> _State:
-        core, jacobian = linearise(problem, state.weights, tol)
-        solved, size, steps = core.status == Status.OK, length(core.y_f), state.steps + 1
-        row = History(state.weights, *(jnp.where(solved, x, jnp.nan) for x in (core.y_f, core.cost)))
-        updated, stuck = _update(state.weights, jacobian, core.y_f)
-        status = first_failure(
-            (~solved, core.status),
-            (within(size, core.y_error, tol), Status.OK),
-            (size <= core.y_error, Status.TOL_BELOW_PRECISION),
-            (stuck != Status.OK, stuck),
-            (True, Status.MAX_STEPS),
-        )
-        best = select(solved & ((status == Status.OK) | ~(size >= length(state.best.y_f))), row, state.best)
-        return _State(updated, best, recorded(state.history, steps, row), steps, status)
 
-    nan = jnp.full_like(tol, jnp.nan)
-    unsolved = History(weights, jnp.full(sum(problem.B.shape), nan), nan)
-    start = _State(weights, unsolved, blank_history(unsolved, max_steps), jnp.int32(-1), jnp.int32(Status.MAX_STEPS))
-    end, _ = repeat(iterate, start, lambda state: state.status == Status.MAX_STEPS, max_steps + 1)
-    return Tuning(end.best.weights, end.steps, end.best.y_f, end.best.cost, end.history, end.status)
+def advance(task: Task, options: Options, state: State) -> State:
+    """One turn of the loop in the paper's Fig. 2. With several members, their conditions are stacked."""
+    tol, steps, refusal = task.reachable_tol, state.steps + 1, task.refusal()
+    core, jacobian = each(lambda problem: linearise(problem, state.weights, tol), task.problem)
+    solved = core.status == Status.OK
+    row = History(state.weights, jnp.where(solved[..., None], core.y_f, jnp.nan), jnp.where(solved, core.cost, jnp.nan))
+    updated, stuck = _update(
+        state.weights, jacobian.reshape(-1, jacobian.shape[-1]), core.y_f.ravel(), options.structure
+    )
+    met = solved.all() & within(row.norm, core.y_error, tol).all()
+
+    def over_a_bound() -> Flag:  # the paper's steps ignore the limits, but its success has to respect them
+        def highest(_: Problem, member: Core) -> Scalar:
+            return find_peaks(member, task.per_bound, 1, settle=met, limit=CLEARANCE).value[0]
+
+        return ~(each(highest, task.problem, core) <= CLEARANCE).all()
+
+    ends = (
+        (~solved.all(), core.status.max()),
+        (refusal != Status.OK, refusal),
+        (jnp.bool_(False) if task.bounds is None else when(met, over_a_bound, jnp.bool_(False)), Status.LIMITS_NOT_MET),
+        (met, Status.OK),
+        (row.norm.max() <= core.y_error.max(), Status.TOL_BELOW_PRECISION),
+        (stuck != Status.OK, stuck),
+        (steps >= options.max_steps, Status.MAX_STEPS),
+    )
+    best = select((steps == 0) | met | (row.norm.max() < state.best.norm.max()), row, state.best)
+    return State(updated, best, recorded(state.history, steps, row), steps, first_failure(*ends), ~any_failed(*ends))
+
+
+def most_moves(options: Options) -> int:
+    return options.max_steps + 1
+
+
+def finish(task: Task, options: Options, state: State) -> Tuning:
+    return conclude(task, state.best, state.steps, state.history, state.status)

@@ -1,15 +1,22 @@
 """What a tuner returns."""
 
+import functools
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from lqrjax.linalg._kernels import Code, Flag, Scalar, length
-from lqrjax.regulator._problem import Weights
+from lqrjax.linalg._flow import concrete
+from lqrjax.linalg._kernels import Code, Flag, length
+from lqrjax.regulator._path import solve_core
+from lqrjax.regulator._peaks import channel_peaks
+from lqrjax.regulator._problem import Problem, Weights
 from lqrjax.status import Status
-
-TOL_SLACK = 0.005  # the share of `tol` by which the estimated rounding error may carry a success past it
+from lqrjax.tuning._explain import explain
+from lqrjax.tuning._goal import Task
 
 
 class History(eqx.Module):
@@ -31,6 +38,12 @@ class History(eqx.Module):
         return jnp.vectorize(length, signature="(k)->()")(self.y_f)
 
 
+def unsolved(task: Task) -> History:
+    """One row, for weights that have not been solved."""
+    nan = jnp.full(task.problem.tf.shape, jnp.nan, task.tol.dtype)
+    return History(task.weights, jnp.stack([nan] * sum(task.problem.B.shape[-2:]), axis=-1), nan)
+
+
 def blank_history(row: History, max_steps: int) -> History:
     return jax.tree.map(lambda leaf: jnp.full((max_steps + 1, *leaf.shape), jnp.nan, leaf.dtype), row)
 
@@ -39,9 +52,15 @@ def recorded(history: History | None, step: Code, row: History) -> History | Non
     return None if history is None else jax.tree.map(lambda rows, leaf: rows.at[step].set(leaf), history, row)
 
 
-def within(size: Scalar, y_error: Scalar, tol: Scalar) -> Flag:
-    """Whether a computed `|y_f|` shows that the true one meets `tol`."""
-    return (size <= tol) & (size + y_error <= (1 + TOL_SLACK) * tol)
+@functools.partial(jax.jit, static_argnums=2)
+def peaks_of(problem: Problem, weights: Weights, batch_axes: int = 0) -> Array:
+    """The largest `|[x, u]|` over the horizon, and over the members that share the weights."""
+    if batch_axes:
+        return lax.map(lambda pair: peaks_of(*pair, batch_axes - 1), (problem, weights))
+    if problem.tf.ndim:
+        return lax.map(lambda member: peaks_of(member, weights), problem).max(axis=0)
+    core = solve_core(problem, weights, "unrolled", "auto")
+    return jnp.where(core.status == Status.OK, channel_peaks(core), jnp.nan)
 
 
 class Tuning(eqx.Module):
@@ -50,7 +69,7 @@ class Tuning(eqx.Module):
     Attributes:
         weights: weights that meet the goal, or else the best that were found.
         steps: how many updates were made.
-        y_f: the final state and control with those weights.
+        y_f: the final state and control with those weights; from `tune_shared`, a row for each member.
         cost: `J` with those weights. Scaling all the weights scales it, so a lower one is no merit.
         history: every iterate, or None if it was not kept.
         status: a `Status` code; OK only if the goal was met.
@@ -58,12 +77,45 @@ class Tuning(eqx.Module):
 
     weights: Weights
     steps: Code
-    y_f: Float[Array, " n+m"]
-    cost: Scalar
+    y_f: Float[Array, "*members n+m"]
+    cost: Float[Array, "*members"]
     history: History | None
     status: Code
+    _problem: Problem = eqx.field(repr=False)
+    _goal: tuple[Any, Any] = eqx.field(repr=False)  # tol and the bounds
 
     @property
     def ok(self) -> Flag:
         """Whether the goal was met."""
         return self.status == Status.OK
+
+    @property
+    def x_peak(self) -> Float[Array, " n"]:
+        """The largest `|x|` of each state over the horizon, searched for on request."""
+        return self._peaks()[..., : self.weights.Q.shape[-1]]
+
+    @property
+    def u_peak(self) -> Float[Array, " m"]:
+        """The largest `|u|` of each input over the horizon, searched for on request."""
+        return self._peaks()[..., self.weights.Q.shape[-1] :]
+
+    @property
+    def message(self) -> str:
+        """What was reached, what binds, and what to relax. For one result, outside any transformation."""
+        if self.status.ndim or not concrete(self):
+            raise ValueError(
+                "message needs one concrete result. Take a member of a batch with jax.tree.map(lambda x: x[k], tuned)."
+            )
+        task = Task(self._problem, self.weights, *self._goal)
+        return explain(Status(int(self.status)), task, self.y_f, self._peaks)
+
+    def _peaks(self) -> Array:
+        return peaks_of(self._problem, self.weights, self.status.ndim)
+
+
+def conclude(task: Task, best: History, steps: Code, history: History | None, status: Code) -> Tuning:
+    """The result of a search that ended with `status`, having aimed at `task.reachable_tol`."""
+    status = jnp.where(
+        (status == Status.OK) & (task.tol < task.reachable_tol) & best.y_f.any(), Status.TOL_BELOW_PRECISION, status
+    )
+    return Tuning(best.weights, steps, best.y_f, best.cost, history, status, task.problem, (task.tol, task.bounds))

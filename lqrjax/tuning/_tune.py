@@ -1,24 +1,86 @@
-"""`tune`."""
+"""`tune` and `tune_shared`."""
 
 import functools
+from types import ModuleType
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from lqrjax.regulator._problem import Problem, Weights, single
-from lqrjax.tuning import _min_norm
+from lqrjax.linalg._flow import repeat
+from lqrjax.regulator._problem import Problem, Weights
+from lqrjax.tuning import _auto, _min_norm
+from lqrjax.tuning._goal import Limits, Options, Task, TuningMethod, batch_axes, batch_size, pose, with_batch
 from lqrjax.tuning._result import Tuning
+from lqrjax.tuning._structure import Structure
+
+# A method has `start`, `advance`, `finish` and `most_moves`, and its state has `running`.
+METHODS: dict[str, ModuleType] = {"auto": _auto, "min_norm": _min_norm}
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _tune(problem: Problem, weights: Weights, tol: Any, max_steps: int) -> Tuning:
-    return _min_norm.run(problem, weights, tol, max_steps)
+@functools.partial(jax.jit, static_argnums=1)
+def _run(task: Task, options: Options) -> Tuning:
+    method = METHODS[options.method]
+    advance = functools.partial(method.advance, task, options)
+    end, _ = repeat(advance, method.start(task, options), lambda state: state.running, method.most_moves(options))
+    return method.finish(task, options, end)
+
+
+def _refuse_batches(task: Task, names: Any, advice: str) -> None:
+    for name, axes in batch_axes(task).items():
+        if axes and (names is None or name in names):
+            raise ValueError(f"{name} must have no batch axis, but it has the leading axes {axes}. {advice}")
 
 
 def tune(
-    problem: Problem, weights: Weights | None = None, *, tol: Any = 1e-5, method: str = "auto", max_steps: int = 100
+    problem: Problem,
+    weights: Weights | None = None,
+    *,
+    tol: Any = 1e-5,
+    method: TuningMethod = "auto",
+    max_steps: int = 100,
+    limits: Limits | None = None,
+    structure: Structure | None = None,
 ) -> Tuning:
-    """Correct the weights until the norm of the final state and control is within `tol`."""
-    problem, weights = single(problem, weights)
-    return _tune(problem, weights, jnp.asarray(tol, problem.A.dtype), max_steps)
+    """Correct the weights until the final state and control vanish, within the limits.
+
+    A missed goal does not raise: look at `.ok`, and at `.message` for what to relax. The search is one compiled
+    program, which works under `jit` and `vmap` but has no derivative.
+
+    Args:
+        problem: the plant, initial state and horizon.
+        weights: the start. By default identities or, with limits, Bryson's rule if that is nearer the goal.
+        tol: the bound on the Euclidean norm of `y_f = [x(tf), u(tf)]`.
+        method: `"auto"`, or `"min_norm"` for the paper's iteration, which checks the limits but does not aim for them.
+        max_steps: the most updates to make.
+        limits: bounds on `|u|` and `|x|` over the whole horizon.
+        structure: which entries of the weights may change.
+    """
+    task, options = pose(
+        problem, weights, tol, limits, method=method, max_steps=max_steps, structure=structure, history=True
+    )
+    _refuse_batches(task, None, "Use tune_batch, tune_shared or jax.vmap.")
+    return _run(task, options)
+
+
+def tune_shared(
+    problem: Problem,
+    weights: Weights | None = None,
+    *,
+    tol: Any = 1e-5,
+    method: TuningMethod = "auto",
+    max_steps: int = 100,
+    limits: Limits | None = None,
+    structure: Structure | None = None,
+) -> Tuning:
+    """One set of weights that meets the goal for several initial states or plant variants.
+
+    Any field of `problem` may have a leading axis over the members; the other arguments are as in `tune`. The weights
+    are shared, but each plant still gets its own gains from `solve`: this is not one robust gain for all of them.
+    """
+    task, options = pose(
+        problem, weights, tol, limits, method=method, max_steps=max_steps, structure=structure, history=True
+    )
+    _refuse_batches(task, ("Q", "R", "Sf", "tol", "limits"), "The members share it.")
+    if not (size := batch_size(task)):
+        raise ValueError("problem must have at least one member.")
+    return _run(task._replace(problem=with_batch(task, size).problem), options)

@@ -1,0 +1,91 @@
+"""Plants derived from their physics, in SI units, each with a goal that suits it.
+
+>>> import lqrjax
+>>> example = lqrjax.examples.cart_pole()
+>>> example.problem.B.shape
+(4, 1)
+
+Tune one with `lqrjax.tune(example.problem, tol=example.tol, limits=example.limits)`. The physical parameters may be
+traced, so `jax.vmap` over one gives a batch.
+"""
+
+import math as _math
+import typing as _typing
+
+import equinox as _eqx
+
+from lqrjax.regulator._problem import Problem as _Problem
+from lqrjax.tuning._goal import Limits as _Limits
+
+__all__ = ["Example", "cart_pole", "oscillator", "quadrotor", "rendezvous"]
+
+_GRAVITY = 9.81
+_FREE = _math.inf
+
+
+class Example(_eqx.Module):
+    """A problem with its goal, and the names of its channels."""
+
+    problem: _Problem
+    limits: _Limits
+    tol: float = _eqx.field(static=True)
+    state_names: tuple[str, ...] = _eqx.field(static=True)
+    input_names: tuple[str, ...] = _eqx.field(static=True)
+
+
+def _matrix(rows: int, columns: int, entries: dict[tuple[int, int], _typing.Any]) -> list[list[_typing.Any]]:
+    return [[entries.get((i, j), 0.0) for j in range(columns)] for i in range(rows)]
+
+
+def oscillator(mass: _typing.Any = 1.0, stiffness: _typing.Any = 0.64, damping: _typing.Any = 0.16) -> Example:
+    """The paper's mass, spring and damper (Eq. 36, Table 1): `mass x'' + damping x' + stiffness x = force`.
+
+    The paper has no limit. 25 N is a third more than the identity weights need.
+    """
+    problem = _Problem([[0, 1], [-stiffness / mass, -damping / mass]], [0, 1 / mass], [10, 10], 10)
+    return Example(problem, _Limits(u_max=25), 1e-5, ("position", "velocity"), ("force",))
+
+
+def cart_pole(cart_mass: _typing.Any = 1.0, pole_mass: _typing.Any = 0.1, length: _typing.Any = 0.5) -> Example:
+    """A point mass on a light rod, upright on a cart that starts 0.5 m from its place on a 2 m track.
+
+    For a small lean the rod pushes the cart back with `pole_mass g angle`, and the bob obeys
+    `position'' + length angle'' = g angle`. The lean is kept within 0.25 rad, where that still holds.
+    """
+    recoil = pole_mass * _GRAVITY / cart_mass
+    A = _matrix(4, 4, {(0, 2): 1, (1, 3): 1, (2, 1): -recoil, (3, 1): (_GRAVITY + recoil) / length})
+    problem = _Problem(A, [0, 0, 1 / cart_mass, -1 / (cart_mass * length)], [0.5, 0.1, 0, 0], 5)
+    limits = _Limits(u_max=5, x_max=[1, 0.25, _FREE, _FREE])
+    return Example(problem, limits, 1e-4, ("position", "angle", "velocity", "angular rate"), ("force",))
+
+
+def quadrotor(mass: _typing.Any = 1.0, inertia: _typing.Any = (0.01, 0.01, 0.02)) -> Example:
+    """A rigid quadrotor about hover, with z up, 1.7 m and 0.5 rad of yaw from its set point.
+
+    Tilting the thrust `mass g` gives `x'' = g pitch` and `y'' = -g roll`. The inputs are the thrust beyond the weight,
+    and the torques about the principal axes. The limits are those of a 1 kg craft with 5 N to spare, and 0.3 rad of tilt.
+    """
+    A = _matrix(12, 12, {(k, k + 6): 1 for k in range(6)} | {(6, 4): _GRAVITY, (7, 3): -_GRAVITY})
+    B = _matrix(12, 4, {(8, 0): 1 / mass} | {(9 + k, 1 + k): 1 / inertia[k] for k in range(3)})
+    problem = _Problem(A, B, [1, -1, -1, 0, 0, 0.5, 0, 0, 0, 0, 0, 0], 6)
+    limits = _Limits(u_max=[5, 0.2, 0.2, 0.05], x_max=[_FREE] * 3 + [0.3, 0.3] + [_FREE] * 7)
+    states = ("x", "y", "z", "roll", "pitch", "yaw", "vx", "vy", "vz", "roll rate", "pitch rate", "yaw rate")
+    return Example(problem, limits, 1e-4, states, ("thrust", "roll torque", "pitch torque", "yaw torque"))
+
+
+def rendezvous(mass: _typing.Any = 500.0, altitude: _typing.Any = 400e3) -> Example:
+    """A chaser 1 km behind a target in a circular Earth orbit, with 10 N thrusters and half an hour to close.
+
+    These are the Clohessy-Wiltshire equations, for the mean motion `w`: `x'' = 3 w^2 x + 2 w y'` radially,
+    `y'' = -2 w x'` along the track, and `z'' = -w^2 z` across it. Each speed is kept within 2 m/s.
+    """
+    w = (3.986004418e14 / (6.378137e6 + altitude) ** 3) ** 0.5
+    A = _matrix(
+        6, 6, {(k, k + 3): 1 for k in range(3)} | {(3, 0): 3 * w**2, (3, 4): 2 * w, (4, 3): -2 * w, (5, 2): -(w**2)}
+    )
+    B = _matrix(6, 3, {(k + 3, k): 1 / mass for k in range(3)})
+    problem = _Problem(A, B, [100, -1000, 50, 0, 0, 0], 1800)
+    limits = _Limits(u_max=10, x_max=[_FREE] * 3 + [2] * 3)
+    axes = ("radial", "along-track", "cross-track")
+    states = (*axes, *(f"{axis} speed" for axis in axes))
+    return Example(problem, limits, 1e-2, states, tuple(f"{axis} thrust" for axis in axes))
