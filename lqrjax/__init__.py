@@ -20,6 +20,7 @@ if _typing.TYPE_CHECKING:
     from lqrjax.regulator._solution import Solution, solve
     from lqrjax.regulator._steady import Estimator, Regulator, dlqe, dlqr, lqe, lqr
     from lqrjax.status import SolveError, Status
+    from lqrjax.tuning._batch import tune_batch
     from lqrjax.tuning._goal import Limits
     from lqrjax.tuning._min_norm import min_norm_step
     from lqrjax.tuning._result import History, Tuning
@@ -51,6 +52,7 @@ __all__ = [
     "solve",
     "terminal_jacobian",
     "tune",
+    "tune_batch",
     "tune_shared",
 ]
 
@@ -72,6 +74,7 @@ _HOMES = {
     "tuning._tune": ["tune", "tune_shared"],
     "tuning._goal": ["Limits"],
     "tuning._structure": ["Structure"],
+    "tuning._batch": ["tune_batch"],
 }
 
 

@@ -63,7 +63,8 @@ def quadrotor(mass: _typing.Any = 1.0, inertia: _typing.Any = (0.01, 0.01, 0.02)
     """A rigid quadrotor about hover, with z up, 1.7 m and 0.5 rad of yaw from its set point.
 
     Tilting the thrust `mass g` gives `x'' = g pitch` and `y'' = -g roll`. The inputs are the thrust beyond the weight,
-    and the torques about the principal axes. The limits are those of a 1 kg craft with 5 N to spare, and 0.3 rad of tilt.
+    and the torques about the principal axes. The limits are those of a 1 kg craft with 5 N to spare, and
+    0.3 rad of tilt.
     """
     A = _matrix(12, 12, {(k, k + 6): 1 for k in range(6)} | {(6, 4): _GRAVITY, (7, 3): -_GRAVITY})
     B = _matrix(12, 4, {(8, 0): 1 / mass} | {(9 + k, 1 + k): 1 / inertia[k] for k in range(3)})

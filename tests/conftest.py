@@ -9,6 +9,12 @@ import lqrjax
 
 jax.config.update("jax_enable_x64", True)
 
+# Compiling is nearly all of the suite's time, so XLA is asked for quick code. Set XLA_FLAGS, even to "", to overrule.
+_older = jax.__version_info__ < (0, 11)
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0" + _older * " --xla_cpu_use_fusion_emitters=false"
+)
+
 # The deadline is off because a first example compiles. HYPOTHESIS_PROFILE=thorough searches at random, for longer.
 _quiet = {"deadline": None, "database": None, "suppress_health_check": [hypothesis.HealthCheck.too_slow]}
 hypothesis.settings.register_profile("seeded", max_examples=40, derandomize=True, **_quiet)

@@ -5,6 +5,7 @@ import numpy as np
 import scipy.linalg
 
 import lqrjax
+from tests import reference
 
 KINDS = [
     "random",
@@ -93,3 +94,14 @@ def posed(A, B, Q, R, Sf, tf, x0=None, t0=0.0):
 
 def stacked(members):
     return jax.tree.map(lambda *leaves: np.stack(leaves), *members)
+
+
+def goal(seed, n=3, m=2):
+    """A controllable plant, a horizon of a few time constants, and a tol 10,000 times below what identities give."""
+    rng = np.random.default_rng(seed)
+    kinds = [kind for kind in KINDS if kind not in ("unstabilisable", "barely_controllable")]
+    A, B = plant(rng, kinds[seed % len(kinds)], n, m)
+    S = scipy.linalg.solve_continuous_are(A, B, np.eye(n), np.eye(m))
+    tf = rng.uniform(3, 6) / -np.linalg.eigvals(A - B @ B.T @ S).real.max()
+    problem = lqrjax.Problem(A, B, rng.normal(size=n), tf)
+    return problem, 1e-4 * np.linalg.norm(reference.final(problem, lqrjax.Weights.identity(n, m)))

@@ -150,3 +150,13 @@ def peaks(problem, weights, samples=20_000):
         xs.append(transition @ xs[-1])
     us = np.einsum("ij,tjk,tk->ti", gain, np.array(Ss[::-1]), np.array(xs))
     return np.abs(xs).max(axis=0), np.abs(us).max(axis=0)
+
+
+def confirm(problem, weights, tol=1e-5, limits=None):
+    """Assert that the weights are valid and meet the goal, to within 1% of `tol` and of each limit."""
+    for W in (weights.Q, weights.R, weights.Sf):
+        assert np.linalg.eigvalsh(W)[0] >= -1e-13 * np.abs(W).max()
+    assert np.linalg.norm(final(problem, weights)) <= 1.01 * tol
+    if limits is not None:
+        for peak, bound in zip(peaks(problem, weights, 4000), (limits.x_max, limits.u_max), strict=True):
+            assert bound is None or (peak <= 1.01 * np.asarray(bound)).all()

@@ -6,7 +6,7 @@ import numpy as np
 
 import lqrjax
 from lqrjax import linalg
-from tests import plants
+from tests import plants, reference
 from tests.reference import error
 
 
@@ -64,3 +64,34 @@ def test_bug_reports(cases):
             assert "fail" in report["expect"], report["id"]
         else:
             assert "solve" in report["expect"] and error(X, report["X"]) < 1e-9, report["id"]
+
+
+def goals(folder):
+    for goal in json.loads((folder / "tuning.json").read_text()):
+        with np.load(folder / "horizon" / f"{goal['plant']}.npz") as case:
+            yield lqrjax.Problem(case["A"], case["B"], goal["x0"], goal["tf"]), goal
+
+
+def confirmed(problem, tol, **options):
+    tuned = lqrjax.tune(problem, tol=tol, **options)
+    if tuned.ok:
+        reference.confirm(problem, tuned.weights, tol, options.get("limits"))
+    return tuned
+
+
+def test_tuning_goals(cases):
+    steps, ratios = [], []
+    for problem, goal in goals(cases):
+        ours, papers = (confirmed(problem, goal["tol"], method=method) for method in ("auto", "min_norm"))
+        steps += [int(ours.steps)] if ours.ok else []
+        if ours.ok and papers.ok:
+            ratios.append(np.divide(*(reference.peaks(problem, t.weights, 2000)[1].max() for t in (ours, papers))))
+    print(f"auto met {len(steps)} in a median of {np.median(steps)}; both met {len(ratios)}; {np.median(ratios)=:.2f}")
+    assert len(steps) >= 41 and np.median(steps) <= 5 and np.median(ratios) <= 1.25
+
+
+def test_tuning_goals_with_limits(cases):
+    limited = [(problem, goal) for problem, goal in goals(cases) if goal["u_max"]]
+    met = [bool(confirmed(problem, goal["tol"], limits=lqrjax.Limits(goal["u_max"])).ok) for problem, goal in limited]
+    print(f"met {sum(met)} of {len(met)}")
+    assert sum(met) >= 13

@@ -37,7 +37,9 @@ GUESSES = (
     (14, 1e-6, 1),
     (8, 1, 1e3),
 )
-FRUITLESS = 4  # restarts in a row that find nothing better
+FRUITLESS = 4  # restarts in a row that find nothing better; half as many if a peak stays FAR over its bound
+FAR = 1.5
+NOTICEABLE = 0.03  # of the distance from the goal
 BINDING = 0.9
 
 
@@ -160,11 +162,13 @@ def advance(task: Task, options: Options, state: State) -> State:
 
     limited = (best.peak > BINDING).astype(jnp.int32)
     gain = jnp.where(moved, here.merit - found.merit, 0)
-    crawling = gain < jnp.array(SLOW_GAIN, gain.dtype)[limited] * jnp.minimum(1, found.merit)
+    usual = jnp.array(SLOW_GAIN, gain.dtype)[limited] * jnp.minimum(1, found.merit)
+    crawling = gain < jnp.maximum(usual, NOTICEABLE * found.merit)
     slow = jnp.where((state.move == CORRECT) & crawling, state.slow + 1, 0)
     stalled = ~starting & (~moved | (slow >= jnp.array(PATIENCE)[limited]))
     restarts = state.restarts + restarting
-    fruitless = jnp.where(best.merit < state.best.merit - 0.1, 0, state.fruitless + restarting)
+    better = best.merit < (1 - NOTICEABLE) * state.best.merit - 0.1
+    fruitless = jnp.where(better, 0, state.fruitless + restarting * jnp.where(best.peak > FAR, 2, 1))
     fixed = all(form == "fixed" for form in forms(options.structure))
     given_up = fixed | (stalled & ((restarts >= len(GUESSES)) | (fruitless >= FRUITLESS)))
     out_of_steps = steps >= options.max_steps

@@ -21,7 +21,7 @@ PEAKS = 6  # local maxima that a step takes into account, per member
 MEMBERS = 8  # the members that it takes into account; all are checked
 CLEARANCE = 0.999  # of a bound: what the search for peaks could have missed
 Y_MARGIN, PEAK_MARGIN = 0.5, 0.02  # logarithmic: a step aims this far inside the goal
-PEAK_PRICE = 3.0  # e-folds of |y_f| that are worth one e-fold of a peak over its bound
+PEAK_PRICE = 20.0  # of an e-fold over a bound, in e-folds of |y_f|; high, as those are far easier to win back
 SIDEWAYS = 0.1  # the price of turning y_f, beside that of not shrinking it
 
 

@@ -61,10 +61,11 @@ def test_each_way_of_missing_has_a_status(paper, identity):
     assert tune(paper, Weights([1, -1], 1, [1, 1])).status == Status.NOT_DEFINITE
     statuses = set()
     for tf in np.geomspace(0.1, 3, 12):
-        tuned = tune(Problem(paper.A, paper.B, paper.x0, tf))
+        problem = Problem(paper.A, paper.B, paper.x0, tf)
+        tuned = tune(problem)
         statuses.add(Status(int(tuned.status)))
         assert np.linalg.norm(tuned.y_f) == pytest.approx(np.nanmin(tuned.history.norm))
-        assert (np.linalg.norm(tuned.y_f) <= 1e-5) == tuned.ok
+        assert (np.linalg.norm(reference.final(problem, tuned.weights)) <= 1e-5) == tuned.ok
     assert {Status.FROZEN, Status.MAX_STEPS} <= statuses
 
 
@@ -78,4 +79,15 @@ def test_a_thousand_plants_in_a_batch_match_one_by_one():
     alone = plants.stacked([tune(problem) for problem in problems])
     assert np.array_equal(batch.status, alone.status) and np.array_equal(batch.steps, alone.steps)
     assert batch.ok.mean() > 0.9
+    for k in np.flatnonzero(batch.ok):
+        reference.confirm(problems[k], jax.tree.map(lambda W, k=k: W[k], alone.weights))
     assert np.allclose(batch.weights.to_vector(), alone.weights.to_vector(), rtol=1e-7, atol=1e-9)
+
+
+def test_structure_is_kept_and_limits_are_only_checked(paper):
+    start, structure = Weights([[1, 0.1], [0.1, 1]], 1, [1, 1]), lqrjax.Structure(Q="diagonal", R="fixed")
+    loose, tight = (tune(paper, start, structure=structure, limits=lqrjax.Limits(u), tol=1e-3) for u in (1e3, 20))
+    reference.confirm(paper, loose.weights, 1e-3, lqrjax.Limits(1e3))
+    assert loose.ok and loose.weights.Q[0, 1] == 0.1 and loose.weights.R == 1
+    assert tight.status == Status.LIMITS_NOT_MET
+    assert np.array_equal(tight.weights.to_vector(), loose.weights.to_vector())
