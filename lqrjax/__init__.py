@@ -25,12 +25,14 @@ if _typing.TYPE_CHECKING:
     from lqrjax.tuning._min_norm import min_norm_step
     from lqrjax.tuning._result import History, Tuning
     from lqrjax.tuning._structure import Structure
+    from lqrjax.tuning._trainable import Fit, TrainableWeights, fit
     from lqrjax.tuning._tune import tune, tune_shared
 
 __version__ = "0.1.0"
 __all__ = [
     "DerivativeCheck",
     "Estimator",
+    "Fit",
     "History",
     "Limits",
     "Problem",
@@ -40,11 +42,13 @@ __all__ = [
     "SolveError",
     "Status",
     "Structure",
+    "TrainableWeights",
     "Tuning",
     "Weights",
     "check_derivatives",
     "dlqe",
     "dlqr",
+    "fit",
     "lqe",
     "lqr",
     "min_norm_step",
@@ -75,6 +79,7 @@ _HOMES = {
     "tuning._goal": ["Limits"],
     "tuning._structure": ["Structure"],
     "tuning._batch": ["tune_batch"],
+    "tuning._trainable": ["Fit", "TrainableWeights", "fit"],
 }
 
 

@@ -55,7 +55,7 @@ def cart_pole(cart_mass: _typing.Any = 1.0, pole_mass: _typing.Any = 0.1, length
     recoil = pole_mass * _GRAVITY / cart_mass
     A = _matrix(4, 4, {(0, 2): 1, (1, 3): 1, (2, 1): -recoil, (3, 1): (_GRAVITY + recoil) / length})
     problem = _Problem(A, [0, 0, 1 / cart_mass, -1 / (cart_mass * length)], [0.5, 0.1, 0, 0], 5)
-    limits = _Limits(u_max=5, x_max=[1, 0.25, _FREE, _FREE])
+    limits = _Limits(u_max=6, x_max=[1, 0.25, _FREE, _FREE])
     return Example(problem, limits, 1e-4, ("position", "angle", "velocity", "angular rate"), ("force",))
 
 

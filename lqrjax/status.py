@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     UNCONTROLLABLE_MODE = 25
     LIMITS_NOT_MET = 26
     START_OUTSIDE_LIMITS = 27
+    DIVERGED = 28
 
     @property
     def message(self) -> str:
@@ -90,6 +91,9 @@ _MESSAGES = {
         "relax tol."
     ),
     Status.START_OUTSIDE_LIMITS: "x0 is already outside x_max, and no control can change that. Raise x_max.",
+    Status.DIVERGED: (
+        "The loss became NaN or infinite. Lower the learning rate, or check the status of the solves in the loss."
+    ),
     Status.TOL_BELOW_PRECISION: (
         "tol is smaller than the rounding error of the final state and control. Relax tol, or in float32 turn on "
         'float64 with jax.config.update("jax_enable_x64", True).'

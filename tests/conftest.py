@@ -24,6 +24,7 @@ hypothesis.settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 
 def pytest_addoption(parser):
     parser.addoption("--cases", type=Path, help="a folder of public test cases; each size in it has to be compiled")
+    parser.addoption("--scipy", action="store_true", help="run SciPy's own solver tests on lqrjax.linalg")
 
 
 @pytest.fixture(scope="session")

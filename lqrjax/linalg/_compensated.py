@@ -57,3 +57,9 @@ def product(X: Matrix, Y: Matrix) -> Wide:
     """`X Y` by Ozaki's splitting: the leading bits of each row and column multiply without any rounding."""
     X_high, Y_high = _leading_bits(X, 1), _leading_bits(Y, 0)
     return Wide(mm(X_high, Y_high), mm(X_high, Y - Y_high) + mm(X - X_high, Y))
+
+
+def determinant_of_two(X: Matrix) -> Array:
+    """The determinant of a 2 by 2 matrix, accurate even where its two terms cancel."""
+    exact = product(X[:1] * jnp.array([1, -1], X.dtype), X[1, ::-1, None])
+    return exact.rounded[0, 0]

@@ -59,12 +59,24 @@ def cayley_level(A: Square, G: Square, Q: Square) -> Level:
     """One step of the implicit midpoint rule, which has exactly the steady state of the system itself."""
     # The step is about the typical time constant. The odd factor keeps 1 / h off the round eigenvalues of textbooks.
     rate = jnp.sqrt(norm(A) ** 2 + norm(G) * norm(Q))
-    h = 0.9137 * A.shape[0] ** 0.5 / rate
+    h = 0.9137 * A.shape[0] ** 0.75 / rate
     resolvent = inverse(eye(A) - h * A)
     hQ = mm(h * Q, resolvent)
     drift = h * A - mm(h * G, hQ.T)
     W = inverse(eye(A) - drift)
     return Level(NearIdentity.identity_plus(2 * mm(W, drift)), 2 * sym(mm(resolvent, h * G, W.T)), 2 * sym(mm(W.T, hQ)))
+
+
+def steady_state_of_two(A: Square, G: Square, Q: Square) -> Square:
+    """The steady state for two states, with no iteration. It needs a controllable plant, and is only a start.
+
+    The Hamiltonian's stable eigenvalues are the roots of `p(s) = s^2 + a s + b`, whose coefficients follow from the
+    trace and determinant of its square. `p` of the Hamiltonian annihilates `[I; X]`; its first block row gives `X`.
+    """
+    AG, QA, M = mm(A, G), mm(Q, A), mm(A, A) + mm(G, Q)
+    b = jnp.sqrt(M[0, 0] * M[1, 1] - M[0, 1] * M[1, 0] + (AG[1, 0] - AG[0, 1]) * (QA[1, 0] - QA[0, 1]))
+    a = jnp.sqrt(M[0, 0] + M[1, 1] + 2 * b)
+    return sym(mm(inverse(AG - AG.T + a * G), M + a * A + b * eye(A)))
 
 
 def steady_state(level: Level, tolerance: float) -> tuple[Square, Code]:

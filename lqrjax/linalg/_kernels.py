@@ -1,8 +1,4 @@
-"""Dense kernels. Every product and linear solve goes through here, at full precision on every device.
-
-A library call costs more than the arithmetic of a tiny matrix, so small sizes are written elementwise: XLA then fuses
-them, across the batch too.
-"""
+"""Dense kernels. Every product and linear solve goes through here, at full precision on every device."""
 
 import functools
 
@@ -12,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from lqrjax.linalg._small_product import small_product
+from lqrjax.linalg._batched import SMALL_PRODUCT, general_cholesky, general_inverse, small_product, unbatched_on_cpu
 
 Matrix = Float[Array, "rows columns"]
 Square = Float[Array, "n n"]
@@ -20,10 +16,6 @@ Vector = Float[Array, " n"]
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 Code = Int[Array, ""]
-
-# The largest sizes at which the elementwise forms beat the library calls in a batch.
-SMALL_PRODUCT = 4
-SMALL_INVERSE = 4
 
 
 def eps(like: Array) -> float:
@@ -56,7 +48,7 @@ def _product(X: Array, Y: Array) -> Array:
         return _product(X[None], Y)[0]
     if Y.ndim == 1:
         return _product(X, Y[:, None])[:, 0]
-    if max(*X.shape, *Y.shape) <= SMALL_PRODUCT:
+    if X.shape[1] <= SMALL_PRODUCT and X.size * Y.shape[1] <= SMALL_PRODUCT**3:
         return small_product(X, Y)
     if X.shape[1] == 1:
         return X * Y
@@ -129,9 +121,7 @@ def inverse(X: Square) -> Square:
         return 1 / X
     if n == 2:
         return _inverse_of_two(X)
-    if n <= SMALL_INVERSE:
-        return _gauss_jordan(X)
-    return jnp.linalg.inv(X)
+    return general_inverse(X)
 
 
 def _inverse_of_two(X: Square) -> Square:
@@ -139,31 +129,19 @@ def _inverse_of_two(X: Square) -> Square:
     scale = 1 / power_of_two(jnp.abs(X[:, :1]) + jnp.abs(X[:, 1:]))
     Y = X * scale
     determinant = Y[0, 0] * Y[1, 1] - Y[0, 1] * Y[1, 0]
-    adjugate = jnp.where(np.eye(2, dtype=bool), Y[::-1, ::-1], -Y)
-    return adjugate * (scale.T / determinant)
+    return adjugate_of_two(Y) * (scale.T / determinant)
 
 
-def _gauss_jordan(X: Square) -> Square:
-    n = X.shape[0]
-    rows = jnp.arange(n)[:, None]
-
-    def eliminate(k: Array, W: Matrix) -> Matrix:
-        column = lax.dynamic_slice_in_dim(W, k, 1, axis=1)
-        best = jnp.argmax(jnp.where(rows >= k, jnp.abs(column), -1))
-        pivot_row = functools.reduce(lambda row, i: jnp.where(best == i, W[i : i + 1], row), range(1, n), W[:1])
-        pivot_row = pivot_row / lax.dynamic_slice_in_dim(pivot_row, k, 1, axis=1)
-        W = jnp.where(rows == best, lax.dynamic_slice_in_dim(W, k, 1), W)
-        return jnp.where(rows == k, pivot_row, W - lax.dynamic_slice_in_dim(W, k, 1, axis=1) * pivot_row)
-
-    return lax.fori_loop(0, n, eliminate, jnp.concatenate([X, eye(X)], axis=1))[:, n:]
+def adjugate_of_two(X: Square) -> Square:
+    return jnp.where(np.eye(2, dtype=bool), X[::-1, ::-1], -X)
 
 
 @jax.jit
 def cholesky(X: Square) -> Square:
-    """The lower factor `L L' = X` of a symmetric matrix. It holds NaN unless `X` is positive definite."""
-    n = X.shape[0]
+    """The lower factor `L L' = X` of a symmetric matrix, with no derivative. NaN unless `X` is definite."""
+    n, X = X.shape[0], lax.stop_gradient(X)
     if n > 2:
-        return jnp.linalg.cholesky(X, symmetrize_input=False)
+        return general_cholesky(X)
     columns = []
     for k in range(n):
         pivot = jnp.where(X[k, k] > 0, X[k, k], jnp.nan)
@@ -187,17 +165,17 @@ def is_semidefinite(X: Square) -> Flag:
 
 def lu_factor(X: Square) -> tuple[Square, Int[Array, " n"]]:
     """An LU factorisation for `lu_solve`."""
-    return jax.scipy.linalg.lu_factor(X)
+    return unbatched_on_cpu(jax.scipy.linalg.lu_factor, X)
 
 
 def lu_solve(factors: tuple[Square, Int[Array, " n"]], b: Array, *, transpose: bool = False) -> Array:
     """Solve `X y = b`, or `X' y = b`, from the factors of `X`."""
-    return jax.scipy.linalg.lu_solve(factors, b, trans=int(transpose))
+    return unbatched_on_cpu(lambda *pair: jax.scipy.linalg.lu_solve(*pair, trans=int(transpose)), factors, b)
 
 
 def solve_upper(T: Inexact[Array, "n n"], b: Array) -> Array:
     """Solve `T y = b` for an upper triangular `T`."""
-    return jax.scipy.linalg.solve_triangular(T, b, lower=False)
+    return unbatched_on_cpu(lambda T, b: jax.scipy.linalg.solve_triangular(T, b, lower=False), T, b)
 
 
 def signs(like: Matrix, seed: Scalar | float = 1.0) -> Matrix:

@@ -10,12 +10,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from lqrjax.linalg._compensated import determinant_of_two
 from lqrjax.linalg._flow import repeat
 from lqrjax.linalg._kernels import (
     Code,
     Flag,
     Matrix,
+    Scalar,
     Square,
+    adjugate_of_two,
     eps,
     eye,
     inverse,
@@ -24,6 +27,7 @@ from lqrjax.linalg._kernels import (
     mass,
     mm,
     norm,
+    power_of_two,
     solve_upper,
 )
 from lqrjax.linalg._near_identity import NearIdentity
@@ -49,7 +53,7 @@ class Smith(eqx.Module):
     """
 
     F: NearIdentity
-    lift: Square | None
+    lift: tuple[Square, Scalar] | None  # the resolvent and 2 h, which turn C into the first term
 
     @staticmethod
     def of(A: Square, discrete: bool) -> "Smith":
@@ -57,14 +61,14 @@ class Smith(eqx.Module):
             return Smith(NearIdentity.plain(A), None)
         h = A.shape[0] ** 0.5 / norm(A)
         resolvent = inverse(eye(A) - h * A)
-        return Smith(NearIdentity.identity_plus(2 * h * mm(resolvent, A)), jnp.sqrt(2 * h) * resolvent)
+        return Smith(NearIdentity.identity_plus(2 * h * mm(resolvent, A)), (resolvent, 2 * h))
 
     def run(self, C: Square, transpose: bool, tolerance: float) -> tuple[Square, Flag, Code]:
         """The solution to about `tolerance`, whether `A` proved stable, and the number of doublings."""
         F = NearIdentity(self.F.ones, self.F.rest.T) if transpose else self.F
         if self.lift is not None:
-            lift = self.lift.T if transpose else self.lift
-            C = mm(lift, C, lift.T)
+            resolvent = self.lift[0].T if transpose else self.lift[0]
+            C = mm(resolvent, self.lift[1] * C, resolvent.T)
 
         def double(state: tuple[NearIdentity, Square]) -> tuple[NearIdentity, Square]:
             F, X = state
@@ -75,6 +79,38 @@ class Smith(eqx.Module):
 
     def solve(self, C: Matrix, transpose: bool = False) -> Matrix:
         X, stable, _ = self.run(C, transpose, eps(C) / 16)
+        return jnp.where(stable, X, jnp.nan)
+
+
+class TwoByTwo(eqx.Module):
+    """The continuous Lyapunov equation of a stable 2 by 2 matrix, which needs no iteration.
+
+    By Cayley and Hamilton, `X = -(det(A) C + adj(A) C adj(A)') / (2 det(A) trace(A))`.
+    """
+
+    adjugate: Square  # of A / size
+    determinant: Scalar
+    factor: Scalar
+    doublings: Code  # about what `Smith` would take, as a measure of the condition
+
+    @staticmethod
+    def of(A: Square) -> "TwoByTwo":
+        size = power_of_two(mass(A))
+        A = A * (1 / size)
+        determinant, trace = determinant_of_two(A), A[0, 0] + A[1, 1]
+        damping = jnp.where((determinant > 0) & (trace < 0), jnp.minimum(-trace / 2, determinant / -trace), 0)
+        _, exponent = jnp.frexp(lax.stop_gradient(damping))
+        doublings = jnp.where(damping > eps(A), 4 - exponent, most_doublings(A) + 4)
+        return TwoByTwo(adjugate_of_two(A), determinant, -0.5 / (determinant * trace) / size, doublings)
+
+    def run(self, C: Square, transpose: bool, tolerance: float) -> tuple[Square, Flag, Code]:
+        """As `Smith.run`."""
+        adjugate = self.adjugate.T if transpose else self.adjugate
+        X = self.factor * (self.determinant * C + mm(adjugate, C, adjugate.T))
+        return X, self.doublings <= most_doublings(C), self.doublings
+
+    def solve(self, C: Matrix, transpose: bool = False) -> Matrix:
+        X, stable, _ = self.run(C, transpose, 0.0)
         return jnp.where(stable, X, jnp.nan)
 
 
@@ -140,12 +176,14 @@ class ByPlatform(eqx.Module):
         )
 
 
-Factor = Smith | Kronecker | BartelsStewart | ByPlatform
+Factor = Smith | TwoByTwo | Kronecker | BartelsStewart | ByPlatform
 
 
 def factorise(A: Square, B: Square, method: Method, *, discrete: bool = False, stable: bool = False) -> Factor:
     """Factorise the equation. `stable` says that it is a Lyapunov equation whose `A` is expected to be stable."""
     unknowns = A.shape[0] * B.shape[0]
+    if method == "auto" and stable and unknowns == 4 and not discrete:
+        return TwoByTwo.of(A)
     if method == "smith" or (method == "auto" and stable):
         return Smith.of(A, discrete)
     if method == "kronecker" or (method == "auto" and unknowns <= KRONECKER_AUTO_CPU):
@@ -159,7 +197,7 @@ def solve_stable(
     A: Square, factor: Factor, C: Square, *, transpose: bool, tolerance: float, discrete: bool = False
 ) -> tuple[Square, Flag, Code]:
     """Solve a Lyapunov equation, and prove that `A` is stable. Returns what `Smith.run` does."""
-    if isinstance(factor, Smith):
+    if isinstance(factor, Smith | TwoByTwo):
         return factor.run(C, transpose, tolerance)
     _, stable, count = Smith.of(lax.stop_gradient(A), discrete).run(jnp.zeros_like(C), False, tolerance)
     return solve(A, A, factor, C, transpose=transpose, discrete=discrete), stable, count

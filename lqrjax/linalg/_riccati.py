@@ -10,7 +10,7 @@ from jax import lax
 from lqrjax.linalg import _lyapunov as lyapunov
 from lqrjax.linalg._balance import balance, congruent, similar
 from lqrjax.linalg._compensated import Wide, product
-from lqrjax.linalg._doubling import Level, cayley_level, steady_state
+from lqrjax.linalg._doubling import Level, cayley_level, steady_state, steady_state_of_two
 from lqrjax.linalg._flow import first_failure, repeat, select, when
 from lqrjax.linalg._kernels import (
     Code,
@@ -33,11 +33,13 @@ from lqrjax.linalg._kernels import (
     trusted,
 )
 from lqrjax.linalg._near_identity import NearIdentity
+from lqrjax.linalg._pieces import in_pieces
 from lqrjax.linalg._reachable import stabilisable
 from lqrjax.linalg._rules import Autodiff, Rule, admit, frozen, invert
 from lqrjax.status import Status
 
 MAX_NEWTON_STEPS = 40  # one or two are usual; from a poor start each step only halves the error
+QUICK_STEPS = 2  # a start from a formula that needs more is dropped
 STARTS = 3
 MARGINAL = 0.02  # a pole that rounding or one more step would move by this share of its damping is on the boundary
 
@@ -118,24 +120,29 @@ class _Attempt(NamedTuple):
     steps: Code
 
 
-def _refine(equation: Riccati, X: Square, d: Vector, method: lyapunov.Method) -> _Attempt:
+def _enough(like: Square) -> float:
+    return eps(like) ** 0.5 / 256
+
+
+def _refine(equation: Riccati, X: Square, d: Vector, method: lyapunov.Method, most: Code) -> _Attempt:
     """Take Newton steps until the correction is so small that the one after it would be rounding."""
+    units = 1 / jnp.outer(d, d)
 
     def improve(state: tuple[Newton, Scalar, Scalar]) -> tuple[Newton, Scalar, Scalar]:
         last, error, _ = state
         step = newton_step(last.X, *equation.accurately(last.X), method, equation.discrete)
         balanced = ratio(mass(step.correction), mass(step.X))
-        as_given = ratio(mass(congruent(step.correction, 1 / d)), mass(congruent(step.X, 1 / d)))
+        as_given = ratio(mass(step.correction * units), mass(step.X * units))
         return step, jnp.maximum(balanced, as_given), error
 
     def go_on(state: tuple[Newton, Scalar, Scalar]) -> Flag:
         step, error, before = state
         at_noise = (error >= before) & (error < trusted(X) / 10)
-        return step.stable & (error > eps(X) ** 0.5 / 256) & ~at_noise
+        return step.stable & (error > _enough(X)) & ~at_noise
 
     unknown = jnp.asarray(jnp.inf, X.dtype)
     start = Newton(X, jnp.zeros_like(X), finite(X), jnp.int32(0))
-    (step, error, _), steps = repeat(improve, (start, unknown, unknown), go_on, MAX_NEWTON_STEPS)
+    (step, error, _), steps = repeat(improve, (start, unknown, unknown), go_on, most)
     return _Attempt(step, jnp.where(step.stable & finite(step.X), error, jnp.inf), steps)
 
 
@@ -147,28 +154,37 @@ def _base(equation: Riccati) -> Scalar:
     return jnp.where(size > 0, size, 1)
 
 
-def _search(equation: Riccati, d: Vector, method: lyapunov.Method) -> tuple[_Attempt, Code]:
-    """The first attempt that converges, and how many were made.
+def _search(equation: Riccati, d: Vector, method: lyapunov.Method) -> tuple[_Attempt, Flag]:
+    """The first attempt that converges, and whether that needed a shifted start.
 
     Doubling from zero finds the smallest solution, which is not the stabilising one if Q misses an unstable mode, and
     it needs an invertible R. Doubling from a positive definite matrix has neither fault, but cancels, so it is second.
+    Two states have a formula, which comes before both.
     """
     zero = jnp.zeros_like(equation.A)
+    formulas = int(len(zero) == 2 and not equation.discrete)
 
-    def attempt(state: tuple[_Attempt, Scalar]) -> tuple[_Attempt, Scalar]:
-        best, shift = state
-        A, G, Q = equation.about(shift * eye(zero))
-        first = Level(NearIdentity.plain(A), G, Q) if equation.discrete else cayley_level(A, G, Q)
-        V, _ = steady_state(first, eps(zero))
-        found = _refine(equation, V + shift * eye(zero), d, method)
-        return select(found.error < best.error, found, best), jnp.where(shift == 0, _base(equation), shift * 1000)
+    def attempt(state: tuple[_Attempt, Code]) -> tuple[_Attempt, Code]:
+        best, k = state
+        shift = jnp.where(k <= 0, 0, _base(equation) * jnp.where(k == 1, 1, 1000)) * eye(zero)
+        A, G, Q = equation.about(shift)
+
+        def doubled() -> Square:
+            first = Level(NearIdentity.plain(A), G, Q) if equation.discrete else cayley_level(A, G, Q)
+            return steady_state(first, _enough(zero) / 4)[0] + shift
+
+        start = when((k >= 0) & unsettled(state), doubled, steady_state_of_two(A, G, Q)) if formulas else doubled()
+        found = _refine(equation, start, d, method, jnp.where(k < 0, QUICK_STEPS, MAX_NEWTON_STEPS) * unsettled(state))
+        usable = (k >= 0) | (found.error <= _enough(zero))
+        return select(usable & (found.error < best.error), found, best), k + 1
+
+    def unsettled(state: tuple[_Attempt, Code]) -> Flag:
+        return state[0].error > trusted(zero) / 1000
 
     unknown = jnp.asarray(jnp.inf, zero.dtype)
     nothing = _Attempt(Newton(zero, zero, jnp.bool_(False), jnp.int32(0)), unknown, jnp.int32(0))
-    (best, _), count = repeat(
-        attempt, (nothing, jnp.zeros_like(unknown)), lambda state: state[0].error > trusted(zero) / 1000, STARTS
-    )
-    return best, count
+    (best, made), _ = repeat(attempt, (nothing, jnp.int32(-formulas)), unsettled, STARTS + formulas)
+    return best, made > 1
 
 
 def _marginal(equation: Riccati, step: Newton) -> Flag:
@@ -217,7 +233,7 @@ def scales(equation: Riccati) -> Vector:
 
 def stabilising(equation: Riccati, d: Vector, method: lyapunov.Method) -> tuple[Square, Code]:
     """The stabilising solution of an equation that has been scaled by `d`, and a status."""
-    best, attempts = _search(equation, d, method)
+    best, shifted = _search(equation, d, method)
     step, fixed = lax.stop_gradient((best.step, equation))
     converged = best.error <= trusted(d) / 10
     slow = step.doublings > lyapunov.most_doublings(d) // 3
@@ -226,7 +242,7 @@ def stabilising(equation: Riccati, d: Vector, method: lyapunov.Method) -> tuple[
         marginal = _marginal(fixed, step) | ~step.stable
         return jnp.where(converged & ~marginal, Status.OK, _why_not(fixed, marginal))
 
-    return best.step.X, when(~converged | slow | (attempts > 1) | (best.steps > 2), examine, jnp.int32(Status.OK))
+    return best.step.X, when(~converged | slow | shifted | (best.steps > 2), examine, jnp.int32(Status.OK))
 
 
 # Eq. 33 for every input. The residual is stationary in the gain K, so with Abar = A - B K and dAbar = dA - dB K,
@@ -276,13 +292,17 @@ def solve_riccati(
     """Balance, solve and attach the derivative rule. `refusal` is the status of the caller's own checks."""
     refusal = first_failure((~finite(*jax.tree.leaves(equation)), Status.NON_FINITE_INPUT), (True, refusal))
     method = method if autodiff != "unrolled" else "smith"  # the one method that is all iteration
-    d = scales(equation) if balanced else jnp.ones_like(equation.A[0])
-    fixed = frozen(equation, autodiff).scaled(d)
-    X, status = stabilising(fixed, d, method)
+
+    def iterate(equation: Riccati) -> tuple[Vector, Square, Code]:
+        d = scales(equation) if balanced else jnp.ones_like(equation.A[0])
+        return d, *stabilising(equation.scaled(d), d, method)
+
+    fixed = frozen(equation, autodiff)
+    d, X, status = iterate(fixed) if autodiff == "unrolled" else in_pieces(iterate, len(fixed.A), fixed)
     status = jnp.where(refusal == Status.OK, status, refusal)
 
     equation, wire = admit(equation, status == Status.OK, autodiff)
-    closed_loop = fixed.about(X)[0]
+    closed_loop = fixed.scaled(d).about(X)[0]
     factor = lyapunov.factorise(closed_loop, closed_loop, method, discrete=equation.discrete, stable=True)
     scaled = equation.scaled(d)
     X = riccati_rule(autodiff, scaled, X, factor)

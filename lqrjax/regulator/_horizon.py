@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from lqrjax.linalg._balance import congruent, similar
 from lqrjax.linalg._doubling import Interval, interval
-from lqrjax.linalg._kernels import Matrix, Scalar, Square, Vector, eps, mm, signs, sym
+from lqrjax.linalg._kernels import Flag, Matrix, Scalar, Square, Vector, eps, mm, norm, signs, sym
 
 TWINS = 2  # one alone agrees by luck too often
 
@@ -76,6 +76,13 @@ class Horizon(NamedTuple):
         """`A - G P`, `G`, and the Riccati residual of `P`."""
         closed_loop = self.A - mm(self.G, P)
         return closed_loop, self.G, self.Q + sym(mm(P, self.A + closed_loop))
+
+    def near_end(self, to_go: Scalar) -> tuple[Flag, Square]:
+        """Whether `to_go` is so short that a small `S` would be lost beside the base, and `S` by its Taylor series."""
+        closed_loop, G, slope = self.about(self.Sf)
+        rate = norm(closed_loop) + jnp.sqrt(norm(G) * norm(slope))
+        series = self.Sf + to_go * (slope + to_go * sym(mm(slope, closed_loop)))
+        return (to_go == 0) | (to_go * rate < eps(G) ** (1 / 3)), jnp.where(to_go == 0, self.Sf, series)
 
     def _disturbed(self, twin: Scalar, seed: int) -> "Horizon":
         A, B, Q, Sf = (

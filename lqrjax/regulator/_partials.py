@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lqrjax.linalg._kernels import Code, Flag, Scalar, by_precision, eye, length, mm, ratio
-from lqrjax.linalg._rules import Autodiff, frozen
-from lqrjax.regulator._path import Core, assemble, prepare, solve_core
+from lqrjax.linalg._rules import Autodiff
+from lqrjax.regulator._path import Core, assemble, prepare_frozen, solve_core
 from lqrjax.regulator._problem import Problem, Weights, single, upper
 from lqrjax.regulator._solution import as_times, ask, raise_if_failed
 from lqrjax.status import Status
@@ -78,7 +78,7 @@ def as_parameters(gradient: Weights) -> Float[Array, "*rows M"]:
 
 def linearise(problem: Problem, weights: Weights, y_floor: Any = jnp.inf) -> tuple[Core, Float[Array, "n+m M"]]:
     """The solved problem and Eq. 19, by one adjoint pass per row. The passes share the solve and its factorisation."""
-    prepared = prepare(*frozen((problem, weights), "reverse"), "auto", y_floor)
+    prepared = prepare_frozen(problem, weights, "auto", y_floor)
 
     def final(weights: Weights) -> tuple[Array, Core]:
         core = assemble(problem, weights, prepared, "reverse")

@@ -30,6 +30,7 @@ from lqrjax.linalg._kernels import (
     norm,
     trusted,
 )
+from lqrjax.linalg._pieces import in_pieces
 from lqrjax.linalg._riccati import Riccati, riccati_rule
 from lqrjax.linalg._rules import Autodiff, admit, frozen, inverse_rule, invert, with_value
 from lqrjax.regulator._horizon import Frame, Horizon, closed_interval, spread, sweep
@@ -98,7 +99,8 @@ class Path(eqx.Module):
         known, sound = when(self.doubling, measure, (nothing, jnp.bool_(True)))
         excess, phi = self._chain(jax.vmap(self.interval)(spans, known), Sf - self.base, self.autodiff)
         S = self.base + excess  # Eq. 7
-        return Instant(with_value(S, jnp.where(to_go == 0, Sf, S)), phi, sound)
+        near, series = frozen(self.horizon, "reverse").near_end(jax.lax.stop_gradient(to_go))
+        return Instant(with_value(S, jnp.where(near, series, S)), phi, sound)
 
     def backwards(self, span: Scalar, S: Square) -> Square:
         """The transition matrix back over `span`, from where the Riccati matrix is `S`.
@@ -196,6 +198,12 @@ def prepare(problem: Problem, weights: Weights, method: lyapunov.Method, y_floor
     return Prepared(plan, factor, frame, R_inv, error, status)
 
 
+def prepare_frozen(problem: Problem, weights: Weights, method: lyapunov.Method, y_floor: Any = jnp.inf) -> Prepared:
+    """`prepare`, hidden from JAX's derivatives, and in pieces under a large `vmap`."""
+    inputs = jax.lax.stop_gradient((problem, weights, jnp.asarray(y_floor, problem.A.dtype)))
+    return in_pieces(lambda problem, weights, floor: prepare(problem, weights, method, floor), len(problem.A), *inputs)
+
+
 def assemble(problem: Problem, weights: Weights, prepared: Prepared, autodiff: Autodiff) -> Core:
     """The solution as a differentiable function of the inputs that it was prepared from."""
     plan, factor, frame, R_inv, error, status = prepared
@@ -215,5 +223,6 @@ def assemble(problem: Problem, weights: Weights, prepared: Prepared, autodiff: A
 
 def solve_core(problem: Problem, weights: Weights, autodiff: Autodiff, method: lyapunov.Method) -> Core:
     """Solve one problem whose shapes have been checked."""
-    method = method if autodiff != "unrolled" else "smith"  # the one method that is all iteration
-    return assemble(problem, weights, prepare(*frozen((problem, weights), autodiff), method), autodiff)
+    if autodiff == "unrolled":  # Smith's is the one method that is all iteration
+        return assemble(problem, weights, prepare(problem, weights, "smith"), autodiff)
+    return assemble(problem, weights, prepare_frozen(problem, weights, method), autodiff)

@@ -15,6 +15,7 @@ from lqrjax.linalg._flow import concrete, first_failure, when
 from lqrjax.linalg._inputs import check_option, real_arrays
 from lqrjax.linalg._kernels import Code, Flag, Scalar, Vector, eps, finite, mm
 from lqrjax.linalg._lyapunov import Method
+from lqrjax.linalg._pieces import map_in_pieces
 from lqrjax.linalg._rules import Autodiff, admit, release, with_value
 from lqrjax.regulator._diagnosis import diagnose_horizon
 from lqrjax.regulator._path import Core, solve_core
@@ -149,12 +150,7 @@ def ask(question: Callable[..., Any], core: Core, *instants: Array) -> tuple[Any
     once = functools.partial(_answer_once, question, core)
     if t.ndim == 1:
         return once(t)
-    pieces = -(-t.shape[0] * core.S0.size // ENTRIES_AT_ONCE)
-    if pieces <= 1:
-        return jax.vmap(once)(t)
-    count, size = t.shape[0], -(-t.shape[0] // pieces)
-    t = jnp.pad(t, ((0, pieces * size - count), (0, 0)), mode="edge").reshape(pieces, size, -1)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], lax.map(jax.vmap(once), t))
+    return map_in_pieces(once, t, max(ENTRIES_AT_ONCE // core.S0.size, 1))
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))

@@ -66,7 +66,7 @@ class State(NamedTuple):
 
 
 class _Search(NamedTuple):
-    count: Code
+    tried: Code
     found: Trial
     first: Best  # the first trial, which at the start is the user's weights
     probe: Probe
@@ -87,7 +87,9 @@ def start(task: Task, options: Options) -> State:
     row, zero = unsolved(task), jnp.int32(0)
     history = blank_history(row, options.max_steps) if options.history else None
     best = Best(row, trial.merit, trial.peak, jnp.bool_(False))
-    return State(jnp.int32(START), trial, task.weights, trial.size, best, history, *[zero] * 5, jnp.bool_(True))
+    return State(
+        jnp.int32(START), trial, task.weights, trial.size, best, history, zero, zero, zero, zero, zero, jnp.bool_(True)
+    )
 
 
 def _restart(task: Task, options: Options, state: State, share: Scalar) -> tuple[Weights, Flag]:
@@ -112,7 +114,7 @@ def _search(task: Task, options: Options, state: State) -> tuple[_Search, Flag]:
 
     def attempt(carry: tuple[_Search, Flag]) -> tuple[_Search, Flag]:
         search, hopeless = carry
-        trimming, first = search.short < search.long, search.count == 0
+        trimming, first = search.short < search.long, search.tried == 0
         share = (search.short + search.long) / 2
         step = jnp.where(trimming, search.step, search.probe.step(model, gram))
         second = bryson(task, structure) if try_bryson else lifted(task, search.found, structure)
@@ -138,7 +140,7 @@ def _search(task: Task, options: Options, state: State) -> tuple[_Search, Flag]:
         first_trial = select(first, _as_best(trial), search.first)
         going = jnp.where(found.met, trim, more)
         return _Search(
-            search.count + 1, found, first_trial, probe, step, short, long, search.trims + trim, going
+            search.tried + 1, found, first_trial, probe, step, short, long, search.trims + trim, going
         ), hopeless
 
     one, zero = jnp.ones_like(tol), jnp.int32(0)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import os
 import sys
 import time
@@ -114,7 +115,7 @@ def _run_batch(task: Task, options: Options, mesh: Mesh, chunk_size: int | None,
     workers = ThreadPoolExecutor(threads)
     try:
         with _progress(size, progress) as advance:
-            for finished in workers.map(run, zip(edges[:-1], edges[1:], strict=True)):
+            for finished in workers.map(run, itertools.pairwise(edges)):
                 advance(finished)
     finally:
         workers.shutdown(cancel_futures=True)

@@ -23,7 +23,7 @@ def _uncontrollable(task: Task, names: Sequence[str]) -> str:
 
 
 def _binding(bounds: np.ndarray, peaks: np.ndarray, names: Sequence[str], n: int) -> str:
-    close = np.flatnonzero(peaks >= BINDING * bounds)
+    close = np.flatnonzero(peaks >= BINDING * bounds).tolist()
     return " ".join(
         f"|{names[k]}| peaks at {peaks[k]:.4g}, {'over' if peaks[k] > bounds[k] else 'close to'} its "
         f"{'x_max' if k < n else 'u_max'} of {bounds[k]:.4g}."

@@ -88,14 +88,15 @@ def within(size: Scalar, y_error: Scalar, tol: Scalar) -> Flag:
     return (size <= tol) & (size + y_error <= (1 + TOL_SLACK) * tol)
 
 
-def _bounds(limits: Limits | None, n: int, m: int, like: Array) -> Array | None:
+def _bounds(limits: Limits | None, B: Array) -> Array | None:
+    n, m = B.shape[-2:]
     if not isinstance(limits, Limits | None):
         raise ValueError(f"limits must be a lqrjax.Limits, not a {type(limits).__name__}.")
     if limits is None or (limits.u_max is None and limits.x_max is None):
         return None
     halves = []
     for name, bound, size in (("x_max", limits.x_max, n), ("u_max", limits.u_max, m)):
-        bound = jnp.atleast_1d(jnp.asarray(jnp.inf if bound is None else bound, like.dtype))
+        bound = jnp.atleast_1d(jnp.asarray(jnp.inf if bound is None else bound, B.dtype))
         if bound.shape[-1] not in (1, size):
             raise ValueError(
                 f"{name} must be a scalar or have one entry for each of the {size} channels, but its shape is "
@@ -133,7 +134,7 @@ def pose(
     (tolerance,) = real_arrays(tol=tol)
     if concrete(tolerance) and (np.asarray(tolerance) < 0).any():
         raise ValueError("tol bounds a norm, so it cannot be negative.")
-    bounds = _bounds(limits, *problem.B.shape[-2:], problem.A)
+    bounds = _bounds(limits, problem.B)
     task = Task(problem, weights, tolerance.astype(problem.A.dtype), bounds)
     return task if concrete(task) else _without_derivative(task), chosen
 
@@ -160,4 +161,5 @@ def with_batch(task: Task, size: int, numpy: Any = jnp) -> Task:
     """Every field with a leading axis of this size."""
     leaves, tree = jax.tree.flatten(task)
     pairs = zip(leaves, batch_axes(task).values(), strict=True)
-    return tree.unflatten([numpy.broadcast_to(leaf, (size, *leaf.shape[len(axes) :])) for leaf, axes in pairs])
+    fields = [numpy.broadcast_to(leaf, (size, *leaf.shape[len(axes) :])) for leaf, axes in pairs]
+    return jax.tree.unflatten(tree, fields)

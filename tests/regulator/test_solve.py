@@ -110,7 +110,7 @@ def test_failure_names_its_cause(inputs, status, words):
 
 
 def test_a_batch_switches_and_fails_per_member():
-    healthy = [plants.easy(1), HARD["Q zero, undamped"], HARD["Q zero, unstable with an integrator"]]
+    healthy = [plants.easy(0), HARD["Q zero, undamped"], HARD["Q zero, unstable with an integrator"]]
     members = [plants.posed(*inputs) for inputs in healthy + [case[0] for case in FAILURES]]
     batch = jax.vmap(lqrjax.solve)(*plants.stacked(members))
     assert batch.status.tolist() == [0, 0, 0, *(case[1] for case in FAILURES)]

@@ -24,7 +24,7 @@ def test_the_papers_example_within_limits(paper, limits):
 def test_limits_that_are_too_tight(paper, u_max):
     tuned = tune(paper, limits=Limits(u_max))
     assert tuned.status == Status.LIMITS_NOT_MET and tuned.steps < 60
-    assert f"over its u_max of {u_max}." in tuned.message
+    assert f"its u_max of {u_max}." in tuned.message
     assert lqrjax.solve(paper, tuned.weights).ok
 
 

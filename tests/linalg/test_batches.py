@@ -1,0 +1,55 @@
+"""The forms that kernels and iterations take in a batch."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+
+import lqrjax
+from lqrjax.linalg import _kernels as kernels
+from lqrjax.linalg._pieces import piece_size
+from tests import plants, reference
+from tests.reference import error
+
+
+@pytest.mark.parametrize("n", [2, 3, 7, 12, 13])
+def test_kernels_match_numpy(n):
+    X = np.random.default_rng(n).normal(size=(2, 3, n, n))
+    X[0, 0], X[0, 1, 0, 0] = np.eye(n)[::-1], 1e-30  # both need pivoting
+    P = X @ X.mT + np.eye(n)
+
+    def every(X, P):
+        return kernels.mm(X, P), kernels.inverse(X), kernels.cholesky(P), kernels.is_definite(P - P[0, 0] * np.eye(n))
+
+    *found, definite = jax.jit(jax.vmap(jax.vmap(every)))(X, P)
+    for ours, exact in zip(found, (X @ P, np.linalg.inv(X), np.linalg.cholesky(P)), strict=True):
+        assert error(ours, exact) < 1e-12
+    assert not definite.any()
+
+
+@pytest.mark.parametrize("lyapunov", ["auto", "kronecker", "bartels_stewart"])
+def test_lapack_never_gets_a_batch(lyapunov):
+    """Two batched factorisations at once can deadlock XLA's threads."""
+    inputs = plants.stacked([plants.easy(seed, 14, 13)[:4] for seed in range(5)])
+    gradient = jax.vmap(jax.grad(lambda *inputs: lqrjax.lqr(*inputs, lyapunov=lyapunov).K.sum()))
+    text = jax.jit(gradient).trace(*inputs).lower(lowering_platforms=("cpu",)).as_text()
+    calls = [line for line in text.splitlines() if "@lapack_" in line]
+    assert calls and not [line for line in calls if "tensor<5x" in line]
+
+
+def test_two_states_in_pieces_are_accurate_or_have_a_status():
+    members = [plants.hard(seed, 2, 1)[:4] for seed in range(2 * piece_size(2) + 3)]
+    designs = jax.vmap(lqrjax.lqr)(*plants.stacked(members))
+    exact = [reference.care(*member) for member in members]
+    solved = [(S, X) for S, X, ok in zip(np.asarray(designs.S), exact, designs.ok, strict=True) if ok and X is not None]
+    assert max(error(S, X, 1e-30) for S, X in solved) < 1e-6
+    assert len(solved) > 0.95 * sum(X is not None for X in exact)
+    assert np.isnan(np.asarray(designs.S)[~np.asarray(designs.ok)]).all()
+
+
+def test_large_plants_go_one_at_a_time_and_share_what_is_not_batched():
+    A, B, Q, R, *_ = plants.easy(0, 24, 12)
+    assert piece_size(24) == 1
+    found = jax.vmap(lambda scale: lqrjax.lqr(A, B, scale * Q, R).S)(np.array([1.0, 2.0, np.nan]))
+    assert error(found[:2], [scipy.linalg.solve_continuous_are(A, B, k * Q, R) for k in (1, 2)]) < 1e-10
+    assert np.isnan(found[2]).all()

@@ -1,0 +1,60 @@
+import control
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.signal
+
+import lqrjax
+from tests import plants
+from tests.reference import error
+
+
+def agree(ours, theirs):
+    for mine, other in zip(ours[:2], theirs[:2], strict=True):
+        assert mine.shape == other.shape and error(mine, other) < 1e-9
+    # python-control's poles may come from SLICOT in single precision.
+    assert np.abs(np.subtract.outer(ours[2], theirs[2])).min(axis=0).max() < 1e-5
+
+
+@pytest.mark.parametrize("name", ["lqr", "dlqr"])
+def test_regulators_agree_with_python_control(name):
+    for seed in range(20):
+        A, B, Q, R, *_ = plants.easy(seed)
+        for inputs in ((A, B, Q, R), (A, B, Q, R, 0.05 * B)):
+            agree(tuple(getattr(lqrjax, name)(*inputs)), getattr(control, name)(*inputs))
+        inputs, C = (A[:2, :2], B[:2], Q, R), A[2:, :2]
+        agree(getattr(lqrjax, name)(*inputs, integral_action=C), getattr(control, name)(*inputs, integral_action=C))
+
+
+@pytest.mark.parametrize("name", ["lqe", "dlqe"])
+def test_estimators_agree_with_python_control(name):
+    for seed in range(20):
+        A, G, _, QN, *_ = plants.easy(seed)
+        _, C, _, RN, *_ = plants.easy(seed + 100)
+        agree(getattr(lqrjax, name)(A, G, C.T, QN, RN), getattr(control, name)(A, G, C.T, QN, RN))
+
+
+def test_systems_are_taken_with_their_timebase():
+    A, B, Q, R, *_ = plants.easy(0)
+    C, D = np.eye(2, 3), np.zeros((2, 2))
+    agree(lqrjax.lqr(control.ss(A, B, C, D), Q, R), control.lqr(A, B, Q, R))
+    agree(lqrjax.lqr(control.ss(A, B, C, D, 0.1), Q, R), control.dlqr(A, B, Q, R))
+    agree(lqrjax.lqe(control.ss(A, B, C, D), R, R), control.lqe(A, B, C, R, R))
+    for build in (control.ss, scipy.signal.StateSpace):
+        assert np.array_equal(lqrjax.Problem.from_system(build(A, B, C, D), np.ones(3), 1).B, B)
+        with pytest.raises(ValueError, match="discrete-time system"):
+            lqrjax.Problem.from_system(build(A, B, C, D, dt=0.1), np.ones(3), 1)
+
+
+@pytest.mark.parametrize("R", [np.zeros((2, 2)), np.diag([1.0, 0.0]), np.diag([1.0, -0.01])])
+def test_discrete_with_a_singular_A_and_a_singular_or_indefinite_R(R):
+    A, B, Q, *_ = plants.easy(2)
+    A[:, 0] = 0
+    assert error(lqrjax.dlqr(A, B, Q, R).S, scipy.linalg.solve_discrete_are(A, B, Q, R)) < 1e-11
+
+
+def test_poles_are_computed_only_when_asked_for():
+    inputs = plants.easy(0)[:4]
+    assert " eig[" not in str(jax.make_jaxpr(lqrjax.lqr)(*inputs))
+    assert " eig[" in str(jax.make_jaxpr(lambda *inputs: lqrjax.lqr(*inputs).poles)(*inputs))
