@@ -9,6 +9,7 @@ import typing as _typing
 if _typing.TYPE_CHECKING:
     from lqrjax import examples as examples
     from lqrjax import linalg as linalg
+    from lqrjax import plot as plot
     from lqrjax.regulator._partials import (
         DerivativeCheck,
         Sensitivities,
@@ -60,7 +61,7 @@ __all__ = [
     "tune_shared",
 ]
 
-_MODULES = ["linalg", "examples"]
+_MODULES = ["examples", "linalg", "plot"]
 _HOMES = {
     "status": ["SolveError", "Status"],
     "regulator._problem": ["Problem", "Weights"],

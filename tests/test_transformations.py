@@ -1,5 +1,7 @@
 """Every public solver through every transformation, against SciPy and finite differences of SciPy."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,8 +24,8 @@ def gain(A, B, Q, R, N, discrete):
     return np.linalg.solve(R, B.T @ scipy.linalg.solve_continuous_are(A, B, Q, R, s=N) + N.T)
 
 
-def like_scipy(name, *inputs):
-    return getattr(linalg, name), getattr(scipy.linalg, name), inputs
+def like_scipy(name, *inputs, **options):
+    return getattr(linalg, name), functools.partial(getattr(scipy.linalg, name), **options), inputs
 
 
 def regulator(name):
@@ -57,8 +59,8 @@ SOLVERS = {
     "solve": (transition, exact_transition, (A, B, Q, R, Sf, np.array(1.5))),
     **{name: regulator(name) for name in ("lqr", "dlqr")},
     **{name: estimator(name) for name in ("lqe", "dlqe")},
-    "care": like_scipy("solve_continuous_are", A, B, Q, R, E, N),
-    "dare": like_scipy("solve_discrete_are", A, B, Q, R, E, N),
+    "care": like_scipy("solve_continuous_are", A, B, Q, R, E, N, balanced=False),
+    "dare": like_scipy("solve_discrete_are", A, B, Q, R, E, N, balanced=False),
     "lyapunov": like_scipy("solve_continuous_lyapunov", A, E),
     "stein": like_scipy("solve_discrete_lyapunov", 0.3 * A, E),
     "sylvester": like_scipy("solve_sylvester", A, 8 * R + N[:2], B),

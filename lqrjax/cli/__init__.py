@@ -5,4 +5,4 @@ def main() -> None:
     """Run the command."""
     from lqrjax.cli._commands import app
 
-    app()
+    app(prog_name="lqrjax")

@@ -170,6 +170,12 @@ def _solve_linear(given: dict[str, Any], discrete: bool, autodiff: Any, lyapunov
     _check_options(autodiff, lyapunov)
     named = dict(zip(given, real_arrays(**given), strict=True))
     named = {name: (as_weight if name == "q" and "b" not in named else as_rows)(X) for name, X in named.items()}
+    rows, columns = named["q"].shape[-2:]
+    if 0 in (rows, columns) and (named["a"].shape[-2:], named.get("b", named["a"]).shape[-2:]) == (
+        (rows,) * 2,
+        (columns,) * 2,
+    ):
+        return named["q"]
     n = check_square("a", named["a"])
     check_shape("q", named["q"], (n, check_square("b", named["b"]) if "b" in named else n), "to match the others")
 

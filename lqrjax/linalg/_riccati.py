@@ -111,7 +111,8 @@ def newton_step(X: Square, closed_loop: Square, residual: Square, method: lyapun
     correction, stable, doublings = lyapunov.solve_stable(
         closed_loop, factor, residual, transpose=True, tolerance=eps(X) ** 0.5, discrete=discrete
     )
-    return Newton(X + sym(correction), sym(correction), stable, doublings)
+    # Fused code may round the two triangles differently. Left in X, that skew part would act as a weight in Q.
+    return Newton(sym(X) + sym(correction), sym(correction), stable, doublings)
 
 
 class _Attempt(NamedTuple):
@@ -242,7 +243,7 @@ def stabilising(equation: Riccati, d: Vector, method: lyapunov.Method) -> tuple[
         marginal = _marginal(fixed, step) | ~step.stable
         return jnp.where(converged & ~marginal, Status.OK, _why_not(fixed, marginal))
 
-    return best.step.X, when(~converged | slow | shifted | (best.steps > 2), examine, jnp.int32(Status.OK))
+    return sym(best.step.X), when(~converged | slow | shifted | (best.steps > 2), examine, jnp.int32(Status.OK))
 
 
 # Eq. 33 for every input. The residual is stationary in the gain K, so with Abar = A - B K and dAbar = dA - dB K,

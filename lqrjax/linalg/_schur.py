@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Complex
 
 from lqrjax.linalg._flow import repeat
@@ -19,7 +20,7 @@ def real_schur(A: Square) -> tuple[Square, Square]:
     A = lax.stop_gradient(A)
     ok = finite(A)
     T, Z = lax.platform_dependent(
-        jnp.where(ok, A, 0), cpu=lambda A: tuple(jax.scipy.linalg.schur(A)), default=francis_schur
+        jnp.where(ok, A, 0), cpu=sequential_vmap(lambda A: tuple(jax.scipy.linalg.schur(A))), default=francis_schur
     )
     return jnp.where(ok, T, jnp.nan), Z
 

@@ -88,7 +88,7 @@ def within(size: Scalar, y_error: Scalar, tol: Scalar) -> Flag:
     return (size <= tol) & (size + y_error <= (1 + TOL_SLACK) * tol)
 
 
-def _bounds(limits: Limits | None, B: Array) -> Array | None:
+def as_bounds(limits: Limits | None, B: Array) -> Array | None:
     n, m = B.shape[-2:]
     if not isinstance(limits, Limits | None):
         raise ValueError(f"limits must be a lqrjax.Limits, not a {type(limits).__name__}.")
@@ -134,7 +134,7 @@ def pose(
     (tolerance,) = real_arrays(tol=tol)
     if concrete(tolerance) and (np.asarray(tolerance) < 0).any():
         raise ValueError("tol bounds a norm, so it cannot be negative.")
-    bounds = _bounds(limits, problem.B)
+    bounds = as_bounds(limits, problem.B)
     task = Task(problem, weights, tolerance.astype(problem.A.dtype), bounds)
     return task if concrete(task) else _without_derivative(task), chosen
 

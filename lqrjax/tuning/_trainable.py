@@ -47,6 +47,7 @@ class _Constant(eqx.Module):
 
     def __call__(self) -> Square:
         if self.known is None:
+            assert self.traced is not None
             return lax.stop_gradient(self.traced)
         entries = np.frombuffer(*self.known)
         return jnp.asarray(entries.reshape(math.isqrt(entries.size), -1))

@@ -43,7 +43,14 @@ def test_two_states_in_pieces_are_accurate_or_have_a_status():
     exact = [reference.care(*member) for member in members]
     solved = [(S, X) for S, X, ok in zip(np.asarray(designs.S), exact, designs.ok, strict=True) if ok and X is not None]
     assert max(error(S, X, 1e-30) for S, X in solved) < 1e-6
-    assert len(solved) > 0.95 * sum(X is not None for X in exact)
+    on_the_edge = (
+        "undamped",
+        "integrators",
+        "unstabilisable",
+        "barely_controllable",
+    )  # often solvable by rounding only
+    kinds = [plants.KINDS[seed % len(plants.KINDS)] for seed in range(len(members))]
+    assert all(designs.ok[k] for k, X in enumerate(exact) if X is not None and kinds[k] not in on_the_edge)
     assert np.isnan(np.asarray(designs.S)[~np.asarray(designs.ok)]).all()
 
 

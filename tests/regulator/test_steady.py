@@ -32,7 +32,8 @@ def test_estimators_agree_with_python_control(name):
     for seed in range(20):
         A, G, _, QN, *_ = plants.easy(seed)
         _, C, _, RN, *_ = plants.easy(seed + 100)
-        agree(getattr(lqrjax, name)(A, G, C.T, QN, RN), getattr(control, name)(A, G, C.T, QN, RN))
+        inputs = (A, np.round(64 * G) / 64, C.T, np.round(64 * QN) / 64, RN)  # they need G QN G' exactly symmetric
+        agree(getattr(lqrjax, name)(*inputs), getattr(control, name)(*inputs))
 
 
 def test_systems_are_taken_with_their_timebase():

@@ -1,0 +1,90 @@
+"""The contents of the files of `--out`: the result, the two tables and the report."""
+
+import csv
+import functools
+import io
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import BinaryIO
+
+import numpy as np
+
+import lqrjax
+from lqrjax._names import printable
+from lqrjax.cli._compute import Outcome, limits_of, problem_of
+from lqrjax.cli._folder import most_samples
+from lqrjax.cli._job import Job
+from lqrjax.cli._record import as_json, result_record
+from lqrjax.regulator._sampling import sample
+
+FEWEST_STEPS, MOST_STEPS = 1000, 20_000  # when there is no --dt
+PER_TIME_CONSTANT = 10
+
+
+def _default_step(job: Job, solution: lqrjax.Solution) -> float:
+    """A round step that follows the fastest closed-loop mode at t0."""
+    span, gain = job.tf - job.t0, sample(solution, np.array([job.t0])).K[0]
+    fastest = np.abs(np.linalg.eigvals(np.nan_to_num(job.A - job.B @ gain))).max()
+    wanted = span / np.clip(PER_TIME_CONSTANT * fastest * span, FEWEST_STEPS, MOST_STEPS / 2.5)
+    power = math.floor(math.log10(wanted) + 1e-9)
+    step = max(step for digit in (1, 2, 5) if (step := float(f"{digit}e{power}")) <= wanted * (1 + 1e-8))
+    return max(step, span / most_samples(job))
+
+
+def _times(job: Job, dt: float) -> np.ndarray:
+    """Steps of `dt` from t0, then tf itself."""
+    count = max(math.ceil((job.tf - job.t0) / dt - 1e-9), 1)
+    per_second = round(1 / dt) if dt > 1e-15 else 0
+    elapsed = np.arange(count) / per_second if per_second * dt == 1 else np.arange(count) * dt  # 0.3, not 3 * 0.1
+    return np.append(job.t0 + elapsed, job.tf)
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula, in any dialect's idea of where cells begin."""
+    name = printable(name)
+    pieces = [f"'{piece}" if piece.lstrip(' "').startswith(tuple("=+-@")) else piece for piece in name.split(";")]
+    return ";".join(pieces)
+
+
+def _write_table(header: Sequence[str], columns: Sequence[np.ndarray], file: BinaryIO) -> None:
+    names = [_as_text(name) for name in header]
+    encoding = "utf-8" if "".join(names).isascii() else "utf-8-sig"  # Excel needs the mark to see UTF-8
+    text = io.TextIOWrapper(file, encoding, newline="")
+    table = csv.writer(text, lineterminator="\n")
+    table.writerow(names)
+    table.writerows(row.tolist() for row in np.column_stack(columns))
+    text.detach()
+
+
+def _write_report(outcome: Outcome, file: BinaryIO) -> None:
+    job = outcome.job
+    figure = lqrjax.plot.report(
+        problem_of(job),
+        outcome.tuning or lqrjax.Weights(**outcome.final.weights),
+        limits=limits_of(job),
+        state_names=job.state_names,
+        input_names=job.input_names,
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(file, format="png", dpi=110)
+
+
+def writers(outcome: Outcome, dt: float | None, notes: list[str]) -> dict[str, Callable[[BinaryIO], object]]:
+    """What writes each file. A problem that could not be solved has only its result."""
+    job, record = outcome.job, as_json(result_record(outcome)).encode()
+    found: dict[str, Callable[[BinaryIO], object]] = {"result.json": lambda file: file.write(record)}
+    solution = lqrjax.solve(problem_of(job), lqrjax.Weights(**outcome.final.weights), throw=False)
+    if not solution.ok:
+        return found
+    t = _times(job, dt or _default_step(job, solution))
+    x, u, K = sample(solution, t)
+    if missing := int(np.isnan(x).any(axis=1).sum()):
+        notes.append(f"{missing} of {len(t)} samples could not be computed accurately, and are nan in the tables.")
+    gains = [f"K[{control}][{state}]" for control in job.input_names for state in job.state_names]
+    return found | {
+        "trajectory.csv": functools.partial(_write_table, ["t", *job.state_names, *job.input_names], [t, x, u]),
+        "gains.csv": functools.partial(_write_table, ["t", *gains], [t, K.reshape(len(t), -1)]),
+        "report.png": functools.partial(_write_report, outcome),
+    }
