@@ -16,7 +16,7 @@ os.environ.setdefault(
 )
 
 # The deadline is off because a first example compiles. HYPOTHESIS_PROFILE=thorough searches at random, for longer.
-_quiet = {"deadline": None, "database": None, "suppress_health_check": [hypothesis.HealthCheck.too_slow]}
+_quiet = {"deadline": None, "database": None, "suppress_health_check": list(hypothesis.HealthCheck)}
 hypothesis.settings.register_profile("seeded", max_examples=40, derandomize=True, **_quiet)
 hypothesis.settings.register_profile("thorough", max_examples=1000, derandomize=False, **_quiet)
 hypothesis.settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))

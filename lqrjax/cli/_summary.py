@@ -41,6 +41,11 @@ def _grid(W: np.ndarray) -> str:
     return "\n".join("  ".join(cell.rjust(width) for cell in row) for row in cells)
 
 
+def _over(figure: float, limit: float) -> str:
+    digits = next(digits for digits in range(4, 18) if f"{figure:.{digits}g}" != f"{limit:.{digits}g}")
+    return f"{figure:.{digits}g} (over)"
+
+
 def _first(indices: Iterable[int], table: Table) -> list[int]:
     chosen = list(indices)
     if len(chosen) > MOST_ROWS:
@@ -69,7 +74,7 @@ def show_outcome(console: Console, source: str, outcome: "Outcome") -> None:
     goal = _table("result", *titles, "limit")
 
     def add(label: str, figures: list[float], limit: float) -> None:
-        cells = [Text(f"{x:.4g}{' (over)' * bool(x > limit)}", "red" if x > limit else "") for x in figures]
+        cells = [Text(_over(x, limit), "red") if x > limit else Text(f"{x:.4g}") for x in figures]
         goal.add_row(_text(console, label), *cells, f"{limit:.4g}" if np.isfinite(limit) else "")
 
     add("|y_f|, final [x, u]", [design.size for design in designs], job.tol)

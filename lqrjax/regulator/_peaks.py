@@ -70,6 +70,9 @@ def find_peaks(core: Core, scale: Vector, count: int, *, settle: Flag, limit: fl
     z_f = mm(core.phi, path.z0)
     whole = jnp.block([[path.z0, mm(core.S0 - P, path.z0)], [z_f, mm(path.horizon.Sf - P, z_f)]])
 
+    at_start = jnp.abs(mm(values, whole[0]))
+    known = at_start.max()
+
     def read(ends: Array, h: Scalar) -> tuple[Array, Array, Array]:
         """For each interval and channel: `|y|` at both ends, how far from straight `y` is, and whether it crests."""
         y, slope = jnp.split(mm(ends.reshape(-1, 2 * n), readout.T).reshape(ends.shape[0], 2, -1), 2, axis=-1)
@@ -104,7 +107,6 @@ def find_peaks(core: Core, scale: Vector, count: int, *, settle: Flag, limit: fl
         sizes, _, crest = read(beam.ends, shortest)
         first, last = beam.place[:, :1] == 0, beam.place[:, 1:] == 0
         size = jnp.where(jnp.isnan(beam.place[:, :1]), 0, sizes.max(axis=1))
-        at_start = jnp.abs(mm(values, whole[0]))
         fixed = (jnp.arange(scale.size) < n) & (size <= at_start)
         size = jnp.where(fixed, 0, size)
         size = jnp.where(crest | first | last | (jnp.arange(size.size) == size.argmax()).reshape(size.shape), size, 0)
@@ -121,7 +123,9 @@ def find_peaks(core: Core, scale: Vector, count: int, *, settle: Flag, limit: fl
         found, dropped = search(depth, node)
         found = found._replace(value=jnp.where(_among(found, peaks, 2 * shortest), 0, found.value))
         peaks = _highest(jax.tree.map(lambda *pair: jnp.concatenate(pair), peaks, found), count)
-        deeper = (depth < DEEPEST) & (dropped > DOUBT * (peaks.value[0] if limit == jnp.inf else limit))
+        deeper = (depth < DEEPEST) & (
+            dropped > DOUBT * (jnp.maximum(peaks.value[0], known) if limit == jnp.inf else limit)
+        )
         following = node + 1
         for _ in range(DEEPEST // SPLIT):
             following = jnp.where(following % 2**SPLIT == 0, following >> SPLIT, following)

@@ -1,0 +1,155 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
+
+import lqrjax
+from lqrjax.cli._commands import EXAMPLES
+from lqrjax.cli._files import read_file
+from lqrjax.cli._job import make_job
+from tests.cli.running import as_json, refused, run
+from tests.cli.saved import ARRAYS, FILES, KEYS, mat
+from tests.reference import confirm
+
+FORMAT_1 = Path(__file__).with_name("format-1.json")
+
+
+def weights_of(result):
+    return lqrjax.Weights(result["Q"], result["R"], result["Sf"])
+
+
+def table(path):
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        header, *rows = csv.reader(file)
+    return header, np.array(rows, float)
+
+
+def test_the_papers_method_prints_table_2():
+    result = run("tune", "--method", "min_norm")
+    assert result.exit_code == 0
+    assert all(figure in result.stdout for figure in ("0.0268", "4.935e-06", "200.8", "1.661", "0.182", "7 steps"))
+
+
+def test_every_way_of_saving_gives_the_same_weights(paper):
+    results = []
+    for name, data in FILES.items():
+        Path(name).write_bytes(data)
+        results.append(as_json("tune", name))
+    assert all(result == results[0] for result in results) and results[0]["steps"] > 0
+    confirm(paper, weights_of(results[0]))
+
+
+def test_flags_supply_and_override_keys():
+    Path("plant.mat").write_bytes(mat({"A": ARRAYS["A"], "B": ARRAYS["B"], "tf": 1}))
+    result = as_json(
+        "tune", "plant.mat", "--x0", "-5,10", "--tf", 8, "--tol", "1e-4", "--u-max", 12, "--x-max", "6 inf"
+    )
+    assert result["x_max"] == [6, None] and result["u_peak"][0] <= 12
+    confirm(lqrjax.Problem(KEYS["A"], KEYS["B"], [-5, 10], 8), weights_of(result), 1e-4, lqrjax.Limits(12, [6, np.inf]))
+
+
+def test_a_missed_goal_exits_with_1_and_says_what_binds():
+    result = as_json("tune", "--u-max", 1, exit_code=1)
+    assert result["status"] == "LIMITS_NOT_MET" and "|force| peaks at" in result["message"] and not result["goal_met"]
+
+
+def test_solve_and_check():
+    result = as_json("solve")
+    assert np.isclose(result["cost"], 200.846892) and result["steps"] == 0 and not result["goal_met"]
+    assert max(as_json("check")["errors"].values()) < 1e-9 and "agree with autodiff" in run("check").stdout
+
+
+def test_a_problem_that_cannot_be_solved_leaves_no_stale_tables():
+    run("solve", "--out", "out")
+    Path("growing.json").write_text(json.dumps(KEYS | {"A": [[100, 0], [0, -1]]}))
+    result = as_json("solve", "growing.json", "--out", "out", exit_code=1)
+    assert result["status"] == "OVERFLOW" and result["cost"] is None and os.listdir("out") == ["result.json"]
+
+
+def test_the_result_reopens_and_the_gain_table_reproduces_the_trajectory():
+    first = as_json("tune", "--u-max", 25, "--out", "out", "--dt", 0.003)
+    assert json.loads(Path("out/result.json").read_text()) == first and first["format"] == 1
+    again = as_json("tune", "out/result.json")
+    assert again["steps"] == 0 and all(again[key] == first[key] for key in ("Q", "R", "Sf", "u_max", "y_f"))
+    assert Path("out/report.png").read_bytes().startswith(b"\x89PNG")
+
+    (names, trajectory), (_, gains) = table("out/trajectory.csv"), table("out/gains.csv")
+    t, K = gains[:, 0], CubicSpline(gains[:, 0], gains[:, 1:])
+    assert names == ["t", "position", "velocity", "force"] and t[-1] == 10 and np.allclose(np.diff(t)[:-1], 0.003)
+    A, B = ARRAYS["A"], ARRAYS["B"][:, 0]
+    x = solve_ivp(lambda t, x: A @ x - B * (K(t) @ x), (0, 10), [10, 10], "DOP853", t, rtol=1e-11, atol=1e-14).y.T
+    assert np.allclose(np.column_stack([t, x, -(K(t) * x).sum(axis=1)]), trajectory, rtol=0, atol=1e-7)
+
+
+def test_a_format_1_result_opens_whole():
+    stored, result = json.loads(FORMAT_1.read_text()), as_json("tune", FORMAT_1)
+    assert result["steps"] == 0 and np.allclose(result["y_f"], stored["y_f"], rtol=1e-6)
+    for key in stored.keys() - {"message", "steps", "y_f", "cost", "x_peak", "u_peak", "initial"}:
+        assert result[key] == stored[key], key
+
+
+def test_an_input_is_never_overwritten():
+    Path("out").mkdir()
+    Path("out/result.json").write_bytes(FORMAT_1.read_bytes())
+    Path("link.json").symlink_to("out/result.json")
+    for source in ("out/result.json", "link.json"):
+        assert "would overwrite this input file" in refused("tune", source, "--out", "out/../out")
+    assert "Choose another" in refused("tune", "--out", "link.json")
+    assert "File exists" in refused("init", "out") and Path("link.json").read_bytes() == FORMAT_1.read_bytes()
+
+
+def test_an_interrupted_run_leaves_the_earlier_files_whole(monkeypatch):
+    def contents():
+        return {path.name: path.read_bytes() for path in Path("out").iterdir()}
+
+    def interrupted(outcome, file):
+        file.write(b"half")
+        raise KeyboardInterrupt
+
+    run("solve", "--out", "out")
+    before = contents()
+    monkeypatch.setattr("lqrjax.cli._export._write_report", interrupted)
+    assert run("solve", "--tf", 5, "--out", "out").exit_code != 0
+    assert contents() == before and len(before) == 4
+
+
+def test_names_stay_text():
+    names = {"state_names": ["=1+1", "[red]$\\bad{$\x1b[2J"], "input_names": ['@θ, "力"']}
+    Path("names.json").write_text(json.dumps(KEYS | names))
+    result = run("solve", "names.json", "--out", "out")
+    assert result.exit_code == 0 and "[red]$\\bad{$\\x1b[2J" in result.stdout and "\x1b" not in result.stdout
+    assert table("out/trajectory.csv")[0] == ["t", "'=1+1", "[red]$\\bad{$\\x1b[2J", '\'@θ, "力"']
+    assert json.loads(Path("out/result.json").read_text()).items() >= names.items()
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_init_writes_each_example_exactly(name):
+    assert run("init", "--example", name).exit_code == 0
+    job, example = make_job(read_file(Path("problem.toml"), []), []), getattr(lqrjax.examples, name)()
+    assert all(np.array_equal(getattr(job, key), array) for key, array in vars(example.problem).items())
+    assert (job.u_max == example.limits.u_max).all() and job.state_names == example.state_names
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["tune", "--help"], ["tune", "bad.mat"], ["init"]])
+def test_help_and_errors_do_not_load_jax(arguments):
+    Path("bad.mat").write_bytes(mat(ARRAYS | {"x0": [1, 2, 3]}))
+    run = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "lqrjax", *arguments], capture_output=True, text=True
+    )
+    assert run.returncode == 2 * ("bad.mat" in arguments) and "typer" in run.stderr and " jax" not in run.stderr
+
+
+def test_a_second_run_reuses_the_compilation_cache(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    command = [sys.executable, "-m", "lqrjax", "solve", "--json"]
+    first, second = (subprocess.run(command, env=environment, capture_output=True, text=True) for _ in range(2))
+    hit = "cache hit for 'jit__solve'"
+    assert hit not in first.stderr and hit in second.stderr and json.loads(first.stdout) == json.loads(second.stdout)
