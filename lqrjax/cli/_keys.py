@@ -36,7 +36,7 @@ def _unknown(name: str, value: Any) -> InputError:
 def from_text(given: Mapping[str, Any]) -> dict[str, Any]:
     """The keys of a text file, where every name has to be known. A null is the same as no key."""
     for name, version in given.items():
-        if name.strip().lower() == "format" and (isinstance(version, bool) or version != FORMAT):
+        if name.strip().lower() == "format" and (isinstance(version, bool) or version not in (FORMAT, str(FORMAT))):
             raise InputError(
                 f"format is {excerpt(version)}, but this lqrjax reads format {FORMAT}. If a newer lqrjax wrote the "
                 "file, upgrade to open it."

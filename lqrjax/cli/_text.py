@@ -80,6 +80,8 @@ def _syntax_error(language: str, error: Exception, text: str) -> InputError:
         fix = 'Put a matrix in MATLAB\'s notation in quotes, as in "[0 1; -0.64 -0.16]".'
     elif re.search("[\u201c\u201d\u2018\u2019]", line):
         fix = "Replace the curly quotes by straight ones."
+    elif line.startswith(("```", "%", "//")) or (language == "JSON" and line.startswith("#")):
+        fix = f"Remove the line {excerpt(line)}: JSON has no comments, and TOML's begin with #."
     else:
         fix = "Correct it there; `lqrjax init` writes a valid file to compare with."
     near = f", at or after the key {keys[-1][:40]}" if keys else ""

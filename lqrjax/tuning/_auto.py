@@ -25,7 +25,10 @@ START, CORRECT, RESTART = range(3)
 OVERSHOOT = 8.0  # a move that ends this far below tol is shortened
 TRIMS = 8
 # Without limits a restart is sure to help, so it comes early. Within limits it is a fresh guess, so it comes late.
-SLOW_GAIN, PATIENCE = (0.5, 0.15), (2, 3)
+# The entries are for the first EAGER restarts without limits, for the later ones, and for any within limits.
+SLOW_GAIN, PATIENCE = (1.2, 0.5, 0.15), (1, 2, 3)
+EAGER = 2
+FIRST_DECAY = 1.2  # what a first restart asks of the slowest mode, over the start's shortfall
 # Restarts within limits: e-folds of decay over the horizon, the factor on Q, and the factor on Sf.
 GUESSES = (
     (0, 1e-2, 1),
@@ -95,7 +98,7 @@ def start(task: Task, options: Options) -> State:
 def _restart(task: Task, options: Options, state: State, share: Scalar) -> tuple[Weights, Flag]:
     """The next restart's weights, and whether none could help."""
     restart = Restart(task, state.trial)
-    growing = jnp.maximum(state.shortfall, 3) * 0.45 * 1.6 ** state.restarts.astype(share.dtype)
+    growing = jnp.maximum(state.shortfall, 3) * FIRST_DECAY * 1.6 ** state.restarts.astype(share.dtype)
     guess = jnp.array(GUESSES, share.dtype)[state.restarts]
     decay, effort, pin = jnp.where(state.best.peak > BINDING, guess, jnp.stack([growing, *jnp.ones_like(guess[1:])]))
     weights = restart.faster(state.origin, options.structure, share * decay, effort, pin)
@@ -162,12 +165,12 @@ def advance(task: Task, options: Options, state: State) -> State:
     best = select(starting | found.met | (reached.merit < state.best.merit), reached, state.best)
     history = select(starting | moved, recorded(state.history, steps, reached.row), state.history)
 
-    limited = (best.peak > BINDING).astype(jnp.int32)
+    regime = jnp.where(best.peak > BINDING, 2, (state.restarts >= EAGER).astype(jnp.int32))
     gain = jnp.where(moved, here.merit - found.merit, 0)
-    usual = jnp.array(SLOW_GAIN, gain.dtype)[limited] * jnp.minimum(1, found.merit)
+    usual = jnp.array(SLOW_GAIN, gain.dtype)[regime] * jnp.minimum(1, found.merit)
     crawling = gain < jnp.maximum(usual, NOTICEABLE * found.merit)
     slow = jnp.where((state.move == CORRECT) & crawling, state.slow + 1, 0)
-    stalled = ~starting & (~moved | (slow >= jnp.array(PATIENCE)[limited]))
+    stalled = ~starting & (~moved | (slow >= jnp.array(PATIENCE)[regime]))
     restarts = state.restarts + restarting
     better = best.merit < (1 - NOTICEABLE) * state.best.merit - 0.1
     fruitless = jnp.where(better, 0, state.fruitless + restarting * jnp.where(best.peak > FAR, 2, 1))

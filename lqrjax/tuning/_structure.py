@@ -14,6 +14,8 @@ from lqrjax.regulator._problem import Weights
 
 Form = Literal["full", "diagonal", "fixed"]
 
+EASE = (1.0, 1.0, 4.0)  # how far a unit step moves Q, R and Sf. Sf acts where the state is small, so it costs no effort
+
 
 class Structure(eqx.Module):
     """Which entries of each weight a tuner may change. The others come back bit for bit.
@@ -99,7 +101,8 @@ class Chart(eqx.Module):
         def pull(form: Form, lever: Array, bar: Square) -> Vector:
             return mm(lever.T, bar, lever).ravel() if form == "full" else lever * diagonal(bar)[: lever.size]
 
-        return jnp.concatenate(list(map(pull, forms(self.structure), self.levers, parts(gradient))))
+        pieces = map(pull, forms(self.structure), self.levers, parts(gradient))
+        return jnp.concatenate([ease * piece for ease, piece in zip(EASE, pieces, strict=True)])
 
     def at(self, step: Float[Array, " coordinates"]) -> Weights:
         """The weights at these coordinates."""
@@ -111,5 +114,6 @@ class Chart(eqx.Module):
             return W + eye(W) * (lever * jnp.expm1(X)) if form == "diagonal" else W
 
         pieces = jnp.split(step, np.cumsum([lever.size for lever in self.levers[:-1]]))
+        pieces = [ease * piece for ease, piece in zip(EASE, pieces, strict=True)]
         moved = Weights(*map(move, forms(self.structure), parts(self.centre), self.levers, pieces))
         return restricted(self.structure, self.centre, moved)

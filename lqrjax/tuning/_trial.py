@@ -22,7 +22,8 @@ MEMBERS = 8  # the members that it takes into account; all are checked
 CLEARANCE = 0.999  # of a bound: what the search for peaks could have missed
 Y_MARGIN, PEAK_MARGIN = 0.5, 0.02  # logarithmic: a step aims this far inside the goal
 PEAK_PRICE = 20.0  # of an e-fold over a bound, in e-folds of |y_f|; high, as those are far easier to win back
-SIDEWAYS = 0.1  # the price of turning y_f, beside that of not shrinking it
+EFFORT_PRICE = 0.1  # without limits: of an e-fold more of |u(t0)|, which is usually the peak
+SIDEWAYS = 0.3  # the price of turning y_f, beside that of not shrinking it
 
 
 class Member(NamedTuple):
@@ -117,7 +118,8 @@ def linear_model(task: Task, trial: Trial, chart: Chart) -> Model:
         def readings(weights: Weights) -> Vector:
             core = assemble(problem, weights, member.prepared, "reverse")
             if member.peaks is None:
-                return core.y_f
+                u0 = mm(core.path.horizon.steer, mm(core.S0, core.path.z0))
+                return jnp.append(core.y_f, (u0**2).sum())
 
             # A peak's time is stationary, so its derivative is that of the value at that time.
             def height(peak: Peaks) -> Scalar:
@@ -138,6 +140,9 @@ def linear_model(task: Task, trial: Trial, chart: Chart) -> Model:
             near = height > 0.3  # a lower peak is not reached in one step
             all_rows.append(jnp.where(near[:, None], PEAK_PRICE * rows[k:] / height[:, None], 0))
             excesses.append(jnp.where(near, PEAK_PRICE * (jnp.log(height) + PEAK_MARGIN), -1))
+        else:
+            all_rows.append(EFFORT_PRICE * rows[k:] / (2 * values[k:, None]))
+            excesses.append(jnp.full(1, -EFFORT_PRICE / 100, size.dtype))
         stacked = jnp.concatenate(excesses)
         return Model(jnp.nan_to_num(jnp.vstack(all_rows), posinf=0, neginf=0), stacked, jnp.arange(stacked.size) < k)
 
