@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint notebooks examples bench
 
 demo: $(VENV)/.has-package
 	$(BIN)/lqrjax tune
@@ -16,8 +16,14 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+examples: $(VENV)/.has-test
+	$(BIN)/python -m tests.manual README.md docs/*.md
+
+notebooks: $(VENV)/.has-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --timeout 600 $(NOTEBOOK_ARGS) notebooks/*.ipynb
+
 bench: $(VENV)/.has-test $(VENV)/.has-peers
-	$(BIN)/python -m benchmarks $(BENCH_ARGS)
+	$(BIN)/python -m benchmarks
 
 $(VENV)/.has-package: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

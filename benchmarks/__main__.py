@@ -1,0 +1,33 @@
+"""Prints every table of speeds, and draws docs/speed.png: python -m benchmarks"""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from benchmarks import batch, jacobian, riccati, scaling, tuning
+from benchmarks._timing import hardware
+
+PICTURE = Path(__file__).parents[1] / "docs" / "speed.png"
+COLOURS = {"lqrjax": "C0", "SciPy": "C1", "Diffrax": "C2", "Contrax": "C3", "SLICOT": "C4"}
+
+
+def draw(panels: dict[str, dict[int, dict[str, float]]]) -> None:
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    for axes, (title, results) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+        for name, colour in COLOURS.items():
+            if all(name in times for times in results.values()):
+                axes.loglog(list(results), [times[name] for times in results.values()], "o-", color=colour, label=name)
+        axes.set_xticks(list(results), [str(n) for n in results])
+        axes.minorticks_off()
+        axes.set(title=title, xlabel="states", ylabel="seconds")
+        axes.grid(alpha=0.3)
+        axes.legend()
+    figure.suptitle(hardware(), fontsize="small")
+    figure.savefig(PICTURE, dpi=100)
+
+
+print(hardware())
+draw({"terminal_jacobian": jacobian.main(), "vmap(lqr), per plant": riccati.main()})
+batch.main()
+scaling.main()
+tuning.main()
