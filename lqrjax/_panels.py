@@ -43,7 +43,7 @@ class _Page(Figure):
 
 def draw(sections: Sequence[tuple[str, list[Panel]]]) -> Figure:
     most = max(len(panels) for _, panels in sections)
-    columns = most if most <= 3 else 3 if most <= 6 else 4
+    columns = most if most <= 3 else 2 if most == 4 else 3 if most <= 6 else 4
     rows = [math.ceil(min(len(panels), MOST_PANELS) / columns) for _, panels in sections]
     heights = [PANEL_INCHES[1] * count + 0.35 for count in rows]
     figure = _Page(figsize=(PANEL_INCHES[0] * max(columns, 1.6), sum(heights)), layout="constrained")

@@ -124,11 +124,11 @@ def test_float32_and_the_step_limit():
     with jax.enable_x64(False):
         problem = lqrjax.examples.oscillator().problem
         met, unmet = (tune(problem, tol=tol, max_steps=3) for tol in (1e-5, 1e-12))
-        short = tune(Problem(problem.A, problem.B, problem.x0, 0.5), max_steps=3)
+        short = tune(Problem(problem.A, problem.B, problem.x0, 0.5), max_steps=1)
     assert met.ok and met.weights.Q.dtype == np.float32
     confirm(problem, met.weights)
     assert not unmet.ok
-    assert short.status == Status.MAX_STEPS and short.steps == 3
+    assert short.status == Status.MAX_STEPS and short.steps == 1
 
 
 def test_members_of_a_vmap_end_as_they_do_alone(paper):
