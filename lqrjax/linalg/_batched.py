@@ -106,8 +106,9 @@ def _factor(library: Callable[..., Array], ours: Callable[..., Array], platform:
     if X.ndim == 2 or (platform != "cpu" and X.shape[-1] > SMALL_FACTOR[platform]):
         return library(X)
     members = X.reshape(-1, *X.shape[-2:])
-    found = jax.vmap(ours)(members) if X.shape[-1] <= SMALL_FACTOR[platform] else lax.map(library, members)
-    return found.reshape(X.shape)
+    n, count = X.shape[-1], len(members)
+    elementwise = n <= SMALL_FACTOR[platform] and (platform != "cpu" or count > n)  # its n rounds beat `count` calls
+    return (jax.vmap(ours)(members) if elementwise else lax.map(library, members)).reshape(X.shape)
 
 
 def _inverse_tangent(dX: Array, Y: Array, X: Array) -> Array:

@@ -84,7 +84,8 @@ class Horizon(NamedTuple):
         series = self.Sf + to_go * (slope + to_go * sym(mm(slope, closed_loop)))
         return (to_go == 0) | (to_go * rate < eps(G) ** (1 / 3)), jnp.where(to_go == 0, self.Sf, series)
 
-    def _disturbed(self, twin: Scalar, seed: int) -> "Horizon":
+    def disturbed(self, twin: Scalar, seed: int = 0) -> "Horizon":
+        """The problem with errors at the level of rounding, in a pattern for each twin. Twin 0 has none."""
         A, B, Q, Sf = (
             M * (1 + jnp.where(twin == 0, 0, eps(M) * signs(M, twin + k * TWINS)))
             for k, M in enumerate((self.A, self.B, self.Q, self.Sf), seed)
@@ -101,8 +102,8 @@ class Horizon(NamedTuple):
         """
 
         def run(twin: Scalar) -> tuple[Interval, Square]:
-            near = self._disturbed(twin, 0)
-            near = near if turn is None else near.turned(turn)._disturbed(twin, 4)
+            near = self.disturbed(twin)
+            near = near if turn is None else near.turned(turn).disturbed(twin, 4)
             return interval(*near.about(P), span, spare=2**twin, growth=growth), near.Sf - P
 
         return jax.vmap(run)(jnp.arange(1 + TWINS, dtype=P.dtype))

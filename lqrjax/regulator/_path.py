@@ -33,8 +33,9 @@ from lqrjax.linalg._kernels import (
 from lqrjax.linalg._pieces import in_pieces
 from lqrjax.linalg._riccati import Riccati, riccati_rule
 from lqrjax.linalg._rules import Autodiff, admit, frozen, inverse_rule, invert, with_value
+from lqrjax.regulator._estimate import Plan, Reading
 from lqrjax.regulator._horizon import Frame, Horizon, closed_interval, spread, sweep
-from lqrjax.regulator._plan import Plan, Reading, make_plan
+from lqrjax.regulator._plan import make_plan
 from lqrjax.regulator._problem import Problem, Weights, symmetrised
 from lqrjax.status import Status
 
