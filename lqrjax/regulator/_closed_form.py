@@ -26,7 +26,7 @@ from lqrjax.linalg._kernels import (
     sym,
 )
 from lqrjax.linalg._riccati import newton_step
-from lqrjax.regulator._estimate import NEGLIGIBLE, Plan, Reading, demerit_of, good_enough, measured
+from lqrjax.regulator._estimate import NEGLIGIBLE, Plan, Reading, demerit_of, measured
 from lqrjax.regulator._horizon import Horizon, closed_interval, sweep
 
 ONE_TWIN_SAFETY = 30.0  # a single twin may agree by luck, so it has to agree this much better than is needed
@@ -102,12 +102,12 @@ def closed_form(horizon: Horizon, reading: Reading, method: lyapunov.Method) -> 
         D, gramian_error = horizon.Sf - plan.base, twin.plan.gramian - plan.gramian
         inside = mm(gramian_error, D), mm(plan.gramian, twin.plan.base - plan.base), twin.plan.M - plan.M
         error = jnp.stack([found.error, twin.rounding, *map(norm, inside)]).max()
-        found = found._replace(error=error, demerit=jnp.maximum(found.demerit, error / good_enough(error)))
+        found = found._replace(error=error, demerit=jnp.maximum(found.demerit, error / reading.good_enough))
         return select(found.demerit <= 1, found, plan)
 
     def go_on(state: tuple[_Pass, Scalar]) -> Flag:
         own, k = state
-        return (k == 0) | ((own.plan.demerit > 1) & (own.rounding < good_enough(k)))
+        return (k == 0) | ((own.plan.demerit > 1) & (own.rounding < reading.good_enough))
 
     nothing = jax.tree.map(jnp.zeros_like, _from_start.eval_shape(horizon, reading, start, method))
     (found, _), _ = repeat(advance, (nothing, jnp.zeros_like(horizon.span)), go_on, 2)

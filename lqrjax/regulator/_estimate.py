@@ -28,18 +28,19 @@ Y_ACCURACY = 1e-3  # enough to tell whether a tuner's goal is met
 NEGLIGIBLE = 1e-12  # the error of a transition matrix smaller than this is judged against this
 
 
-def good_enough(like: Square) -> float:
-    """An estimated error at which the search for a better method stops."""
-    return by_precision(like, double=3e-10, single=2e-4)
-
-
 class Reading(NamedTuple):
     """What is read off the transition matrix: the scales `d`, and `y_f = readout phi z0`."""
 
     d: Vector
     z0: Vector
     readout: Matrix
-    y_floor: Scalar  # a smaller y_f need only be known to be this small
+    y_floor: Scalar  # a smaller y_f need only be known to be this small; infinite unless a tuner asks
+
+    @property
+    def good_enough(self) -> Scalar:
+        """An estimated error at which the search for a better method stops. A tuner's trial needs fewer digits."""
+        usual, trial = (by_precision(self.d, double=double, single=2e-4) for double in (3e-10, 2e-7))
+        return jnp.where(jnp.isinf(self.y_floor), usual, trial).astype(self.d.dtype)
 
 
 class Plan(NamedTuple):
@@ -58,7 +59,7 @@ class Plan(NamedTuple):
 def demerit_of(error: Scalar, y_error: Scalar, y_f: Vector, reading: Reading) -> Scalar:
     y_share = ratio(y_error, Y_ACCURACY * jnp.maximum(mass(y_f), reading.y_floor))
     return jnp.where(
-        error <= trusted(error) / 4, jnp.fmax(error / good_enough(error), jnp.minimum(y_share, 10)), jnp.inf
+        error <= trusted(error) / 4, jnp.fmax(error / reading.good_enough, jnp.minimum(y_share, 10)), jnp.inf
     )
 
 
