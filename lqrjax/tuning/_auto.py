@@ -1,7 +1,7 @@
 """The default tuner: damped minimum-norm steps in relative coordinates, with a restart after each stall.
 
-Each round is one of three moves, and all three try their weights in the same inner loop, so that the solver is
-compiled once.
+There are three kinds of move, and each tries several weights. One turn of the loop is one trial, whatever the move, so
+the solver is compiled once, and in a batch no member waits for another's move to end.
 """
 
 from typing import NamedTuple
@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lqrjax.linalg._flow import any_failed, first_failure, repeat, select, when
-from lqrjax.linalg._kernels import Code, Flag, Scalar, Vector, mm
+from lqrjax.linalg._flow import any_failed, first_failure, select, when
+from lqrjax.linalg._kernels import Code, Flag, Scalar, Square, Vector, mm
 from lqrjax.regulator._problem import Weights
 from lqrjax.status import Status
 from lqrjax.tuning._goal import Options, Task
@@ -18,12 +18,13 @@ from lqrjax.tuning._result import History, Tuning, blank_history, conclude, reco
 from lqrjax.tuning._starts import Restart, bryson, lifted
 from lqrjax.tuning._step import DAMPINGS, LENGTHS, Probe
 from lqrjax.tuning._structure import Chart, all_definite, forms
-from lqrjax.tuning._trial import Trial, evaluate, linear_model
+from lqrjax.tuning._trial import Model, Trial, evaluate, linear_model
 
 START, CORRECT, RESTART = range(3)
 
 OVERSHOOT = 8.0  # a move that ends this far below tol is shortened
 TRIMS = 8
+MOST_TRIALS = len(DAMPINGS) * LENGTHS + TRIMS  # in one move
 # Without limits a restart is sure to help, so it comes early. Within limits it is a fresh guess, so it comes late.
 # The entries are for the first EAGER restarts without limits, for the later ones, and for any within limits.
 SLOW_GAIN, PATIENCE = (1.2, 0.5, 0.15), (1, 2, 3)
@@ -53,13 +54,12 @@ class Best(NamedTuple):
     in_the_noise: Flag
 
 
-class State(NamedTuple):
-    move: Code  # the next one
+class _Course(NamedTuple):
+    move: Code  # the one under way
     trial: Trial  # where the search stands
     origin: Weights  # the definite start that restarts build on
     shortfall: Scalar  # the start's distance from tol, in e-folds
     best: Best
-    history: History | None
     steps: Code
     slow: Code  # steps in a row
     restarts: Code
@@ -69,6 +69,8 @@ class State(NamedTuple):
 
 
 class _Search(NamedTuple):
+    """The trials of one move."""
+
     tried: Code
     found: Trial
     first: Best  # the first trial, which at the start is the user's weights
@@ -78,24 +80,50 @@ class _Search(NamedTuple):
     long: Scalar
     trims: Code
     going: Flag
+    hopeless: Flag  # the goal has proved out of reach
+
+
+class State(NamedTuple):
+    course: _Course
+    search: _Search
+    model: tuple[Model, Square]  # about the course's trial, with its Gram matrix
+    history: History | None
+
+    @property
+    def running(self) -> Flag:
+        return self.course.running
 
 
 def _as_best(trial: Trial) -> Best:
     return Best(trial.row, trial.merit, trial.peak, trial.members.y_error.max() > trial.size / 10)
 
 
+def _linearised(task: Task, trial: Trial, options: Options) -> tuple[Model, Square]:
+    model = linear_model(task, trial, Chart.about(trial.weights, options.structure))
+    return model, mm(model.rows, model.rows.T)
+
+
+def _new_search(course: _Course, model: Model) -> _Search:
+    one, zero, no = jnp.ones_like(course.trial.merit), jnp.int32(0), jnp.bool_(False)
+    probe, no_step = Probe.first(model, course.trial.merit, zero), jnp.zeros_like(model.rows[0])
+    return _Search(zero, course.trial, course.best, probe, no_step, one, one, zero, no, no)
+
+
 def start(task: Task, options: Options) -> State:
     trial = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, task, task.weights))
-    trial = trial._replace(weights=task.weights, merit=jnp.full_like(task.tol, jnp.inf))
+    prepared = trial.members.prepared
+    unused = prepared._replace(status=prepared.status + Status.NON_FINITE_INPUT)  # so it sets off no rare branch
+    far = jnp.full_like(task.tol, jnp.inf)
+    trial = trial._replace(weights=task.weights, members=trial.members._replace(prepared=unused), merit=far)
+    model = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda *pair: _linearised(*pair, options), task, trial))
     row, zero = unsolved(task), jnp.int32(0)
-    history = blank_history(row, options.max_steps) if options.history else None
     best = Best(row, trial.merit, trial.peak, jnp.bool_(False))
-    return State(
-        jnp.int32(START), trial, task.weights, trial.size, best, history, zero, zero, zero, zero, zero, jnp.bool_(True)
-    )
+    course = _Course(zero + START, trial, task.weights, trial.size, best, zero, zero, zero, zero, zero, jnp.bool_(True))
+    history = blank_history(row, options.max_steps) if options.history else None
+    return State(course, _new_search(course, model[0]), model, history)
 
 
-def _restart(task: Task, options: Options, state: State, share: Scalar) -> tuple[Weights, Flag]:
+def _restart(task: Task, options: Options, state: _Course, share: Scalar) -> tuple[Weights, Flag]:
     """The next restart's weights, and whether none could help."""
     restart = Restart(task, state.trial)
     growing = jnp.maximum(state.shortfall, 3) * FIRST_DECAY * 1.6 ** state.restarts.astype(share.dtype)
@@ -105,56 +133,41 @@ def _restart(task: Task, options: Options, state: State, share: Scalar) -> tuple
     return weights, restart.hopeless(task.reachable_tol)
 
 
-def _search(task: Task, options: Options, state: State) -> tuple[_Search, Flag]:
-    """Try weights until the move is decided. Also returns whether the goal has proved out of reach."""
+def _try(task: Task, options: Options, state: _Course, search: _Search, model: Model, gram: Square) -> _Search:
+    """One trial of the move that is under way."""
     here, tol, structure = state.trial, task.reachable_tol, options.structure
     starting, correcting, restarting = (state.move == move for move in (START, CORRECT, RESTART))
-    chart = Chart.about(here.weights, structure)
-    model = jax.tree.map(jnp.zeros_like, jax.eval_shape(linear_model, task, here, chart))
-    model = when(correcting, lambda: linear_model(task, here, chart), model)
-    gram = mm(model.rows, model.rows.T)
     try_bryson = options.own_start and task.bounds is not None
+    trimming, first = search.short < search.long, search.tried == 0
+    share = (search.short + search.long) / 2
+    step = jnp.where(trimming, search.step, search.probe.step(model, gram))
+    second = bryson(task, structure) if try_bryson else lifted(task, search.found, structure)
+    weights = select(
+        starting, select(first, task.weights, second), Chart.about(here.weights, structure).at(share * step)
+    )
+    weights, hopeless = when(restarting, lambda: _restart(task, options, state, share), (weights, search.hopeless))
 
-    def attempt(carry: tuple[_Search, Flag]) -> tuple[_Search, Flag]:
-        search, hopeless = carry
-        trimming, first = search.short < search.long, search.tried == 0
-        share = (search.short + search.long) / 2
-        step = jnp.where(trimming, search.step, search.probe.step(model, gram))
-        second = bryson(task, structure) if try_bryson else lifted(task, search.found, structure)
-        weights = select(starting, select(first, task.weights, second), chart.at(share * step))
-        weights, hopeless = when(restarting, lambda: _restart(task, options, state, share), (weights, hopeless))
+    trial = evaluate(task, weights)
+    definite = all_definite(structure, weights)
+    valid = definite | (starting & first)
+    trial = trial._replace(merit=jnp.where(valid, trial.merit, jnp.inf), met=trial.met & valid)
+    forced = jnp.where(starting, first | (not try_bryson), restarting) & (first & starting | jnp.isfinite(trial.merit))
+    take = jnp.where(trimming, trial.met, trial.met | forced | (trial.merit < search.found.merit))
+    found = select(take & ~hopeless, trial, search.found)
 
-        trial = evaluate(task, weights)
-        definite = all_definite(structure, weights)
-        valid = definite | (starting & first)
-        trial = trial._replace(merit=jnp.where(valid, trial.merit, jnp.inf), met=trial.met & valid)
-        forced = jnp.where(starting, first | (not try_bryson), restarting) & (
-            first & starting | jnp.isfinite(trial.merit)
-        )
-        take = jnp.where(trimming, trial.met, trial.met | forced | (trial.merit < search.found.merit))
-        found = select(take & ~hopeless, trial, search.found)
-
-        trim = found.met & ~starting & (here.size > tol) & (found.size < tol / OVERSHOOT) & (search.trims < TRIMS)
-        short = jnp.where(trim & ~trimming, 0, jnp.where(trimming & ~trial.met, share, search.short))
-        long = jnp.where(trimming & trial.met, share, search.long)
-        probe = search.probe.after(step, trial.merit, model, here.merit, found.merit)
-        try_second = first & (try_bryson | (~definite & (trial.status == Status.OK))) & (task.refusal() == Status.OK)
-        more = jnp.where(starting, try_second, correcting & ~probe.over)
-        first_trial = select(first, _as_best(trial), search.first)
-        going = jnp.where(found.met, trim, more)
-        return _Search(
-            search.tried + 1, found, first_trial, probe, step, short, long, search.trims + trim, going
-        ), hopeless
-
-    one, zero = jnp.ones_like(tol), jnp.int32(0)
-    probe, no_step = Probe.first(model, here.merit, zero), jnp.zeros_like(model.rows[0])
-    begin = _Search(zero, here, state.best, probe, no_step, one, one, zero, jnp.bool_(True))
-    return repeat(attempt, (begin, jnp.bool_(False)), lambda carry: carry[0].going, len(DAMPINGS) * LENGTHS + TRIMS)[0]
+    trim = found.met & ~starting & (here.size > tol) & (found.size < tol / OVERSHOOT) & (search.trims < TRIMS)
+    short = jnp.where(trim & ~trimming, 0, jnp.where(trimming & ~trial.met, share, search.short))
+    long = jnp.where(trimming & trial.met, share, search.long)
+    probe = search.probe.after(step, trial.merit, model, here.merit, found.merit)
+    try_second = first & (try_bryson | (~definite & (trial.status == Status.OK))) & (task.refusal() == Status.OK)
+    more = jnp.where(starting, try_second, correcting & ~probe.over)
+    first_trial = select(first, _as_best(trial), search.first)
+    going = jnp.where(found.met, trim, more) & (search.tried + 1 < MOST_TRIALS)
+    return _Search(search.tried + 1, found, first_trial, probe, step, short, long, search.trims + trim, going, hopeless)
 
 
-def advance(task: Task, options: Options, state: State) -> State:
-    """One move."""
-    search, hopeless = _search(task, options, state)
+def _after_move(task: Task, options: Options, state: _Course, search: _Search) -> tuple[_Course, History, Flag]:
+    """Where a finished search leads, its row of the history, and whether that row is a new one."""
     here, found = state.trial, search.found
     starting, restarting = state.move == START, state.move == RESTART
     moved = ~starting & ((found.merit != here.merit) | found.met)
@@ -163,7 +176,6 @@ def advance(task: Task, options: Options, state: State) -> State:
     # Making a singular start definite is part of the first step, so the user's own weights stay in row 0.
     reached = _as_best(found) if options.own_start else select(starting & ~found.met, search.first, _as_best(found))
     best = select(starting | found.met | (reached.merit < state.best.merit), reached, state.best)
-    history = select(starting | moved, recorded(state.history, steps, reached.row), state.history)
 
     regime = jnp.where(best.peak > BINDING, 2, (state.restarts >= EAGER).astype(jnp.int32))
     gain = jnp.where(moved, here.merit - found.merit, 0)
@@ -183,19 +195,18 @@ def advance(task: Task, options: Options, state: State) -> State:
         (found.status != Status.OK, found.status),
         (refusal != Status.OK, refusal),
         (found.met, Status.OK),
-        (hopeless, Status.UNCONTROLLABLE_MODE),
+        (search.hopeless, Status.UNCONTROLLABLE_MODE),
         ((given_up | (out_of_steps & (restarts > 1))) & (best.peak > BINDING), Status.LIMITS_NOT_MET),
         (given_up & best.in_the_noise, Status.TOL_BELOW_PRECISION),
         (given_up, Status.STALLED),
         (out_of_steps, Status.MAX_STEPS),
     )
-    return State(
+    course = _Course(
         move=jnp.where(stalled, RESTART, CORRECT).astype(jnp.int32),
         trial=found,
         origin=select(starting, found.weights, state.origin),
         shortfall=jnp.where(starting, jnp.log(found.size / task.reachable_tol), state.shortfall),
         best=best,
-        history=history,
         steps=steps,
         slow=slow,
         restarts=restarts,
@@ -203,12 +214,23 @@ def advance(task: Task, options: Options, state: State) -> State:
         status=first_failure(*ends),
         running=~any_failed(*ends),
     )
+    return course, reached.row, starting | moved
 
 
-def most_moves(options: Options) -> int:
+def advance(task: Task, options: Options, state: State) -> State:
+    """One trial, and the next move if that decides this one."""
+    course, fresh = state.course, ~state.search.going
+    model = when(fresh & (course.move == CORRECT), lambda: _linearised(task, course.trial, options), state.model)
+    search = _try(task, options, course, select(fresh, _new_search(course, model[0]), state.search), *model)
+    following, row, new = _after_move(task, options, course, search)
+    history = recorded(state.history, jnp.where(new & ~search.going, following.steps, options.max_steps + 1), row)
+    return State(select(search.going, course, following), search, model, history)
+
+
+def most_turns(options: Options) -> int:
     """Besides the steps there are the start, and a failed correction and a failed restart for each restart."""
-    return options.max_steps + 2 * len(GUESSES) + 2
+    return min((options.max_steps + 2 * len(GUESSES) + 2) * MOST_TRIALS, 2**31 - 1)
 
 
 def finish(task: Task, options: Options, state: State) -> Tuning:
-    return conclude(task, state.best.row, state.steps, state.history, state.status)
+    return conclude(task, state.course.best.row, state.course.steps, state.history, state.course.status)

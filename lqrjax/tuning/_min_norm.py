@@ -141,7 +141,7 @@ def advance(task: Task, options: Options, state: State) -> State:
     return State(updated, best, recorded(state.history, steps, row), steps, first_failure(*ends), ~any_failed(*ends))
 
 
-def most_moves(options: Options) -> int:
+def most_turns(options: Options) -> int:
     return options.max_steps + 1
 
 

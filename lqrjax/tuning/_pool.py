@@ -63,6 +63,6 @@ def run_pool(tasks: Task, count: Code, options: Options, lanes: int) -> Tuning:
     states = start(take(members))
     blank = jax.eval_shape(finish, take(members), states)
     results = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), blank)
-    most = min((size // lanes + 2) * method.most_moves(options), 2**31 - 1)
+    most = min((size // lanes + 2) * method.most_turns(options), 2**31 - 1)
     pool = _Pool(members, states, jnp.int32(lanes), results)
     return repeat(turn, pool, lambda pool: (pool.members < count).any(), most)[0].results

@@ -49,7 +49,10 @@ def blank_history(row: History, max_steps: int) -> History:
 
 
 def recorded(history: History | None, step: Code, row: History) -> History | None:
-    return None if history is None else jax.tree.map(lambda rows, leaf: rows.at[step].set(leaf), history, row)
+    """The history with this row. A step past its end changes nothing."""
+    if history is None:
+        return None
+    return jax.tree.map(lambda rows, leaf: rows.at[step].set(leaf, mode="drop"), history, row)
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -13,7 +13,7 @@ from lqrjax.tuning._goal import Limits, Options, Task, TuningMethod, batch_axes,
 from lqrjax.tuning._result import Tuning
 from lqrjax.tuning._structure import Structure
 
-# A method has `start`, `advance`, `finish` and `most_moves`, and its state has `running`.
+# A method has `start`, `advance`, `finish` and `most_turns`, and its state has `running`.
 METHODS: dict[str, ModuleType] = {"auto": _auto, "min_norm": _min_norm}
 
 
@@ -21,7 +21,7 @@ METHODS: dict[str, ModuleType] = {"auto": _auto, "min_norm": _min_norm}
 def _run(task: Task, options: Options) -> Tuning:
     method = METHODS[options.method]
     advance = functools.partial(method.advance, task, options)
-    end, _ = repeat(advance, method.start(task, options), lambda state: state.running, method.most_moves(options))
+    end, _ = repeat(advance, method.start(task, options), lambda state: state.running, method.most_turns(options))
     return method.finish(task, options, end)
 
 
