@@ -15,6 +15,7 @@ from tests.reference import error
 
 SIZES = (2, 4, 8, 16, 32, 64)
 RTOL = 1e-8
+ONE_RUN = 100.0  # seconds; SciPy compiles nothing, so a first run this long is not repeated
 AGREEMENT = 1e-5  # what integration at RTOL leaves in a Jacobian that has decayed with the state
 
 
@@ -57,9 +58,11 @@ def measure(n: int) -> dict[str, float]:
     ours = jax.jit(lqrjax.terminal_jacobian)
     times = {"compile": once(lambda: ours(*inputs)), "lqrjax": best(lambda: ours(*inputs))}
     for name, peer in (("SciPy", by_scipy), ("Diffrax", by_diffrax)):
-        distance = error(peer(*inputs), ours(*inputs))
+        answers: list[np.ndarray] = []
+        first = once(lambda peer=peer, answers=answers: answers.append(np.asarray(peer(*inputs))))
+        distance = error(answers[0], ours(*inputs))
         assert distance < AGREEMENT, f"{name} differs by {distance:.1e} at n = {n}"
-        times[name] = best(lambda peer=peer: peer(*inputs))
+        times[name] = first if name == "SciPy" and first > ONE_RUN else best(lambda peer=peer: peer(*inputs))
     return times
 
 

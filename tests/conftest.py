@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -14,6 +15,7 @@ _older = jax.__version_info__ < (0, 11)
 os.environ.setdefault(
     "XLA_FLAGS", "--xla_backend_optimization_level=0" + _older * " --xla_cpu_use_fusion_emitters=false"
 )
+gc.set_threshold(200_000, 20, 100)  # tracing makes many objects that stay; collecting often is a quarter of its time
 
 # The deadline is off because a first example compiles. HYPOTHESIS_PROFILE=thorough searches at random, for longer.
 _quiet = {"deadline": None, "database": None, "suppress_health_check": list(hypothesis.HealthCheck)}

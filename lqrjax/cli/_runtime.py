@@ -1,6 +1,7 @@
 """Sets JAX up for the command: float64, a compilation cache, and quick compiling."""
 
 import contextlib
+import gc
 import importlib.metadata
 import os
 import sys
@@ -21,6 +22,7 @@ def start_jax(states: int) -> None:
         older = importlib.metadata.version("jaxlib").startswith("0.10.")  # later ones abort on this flag
         flags = "--xla_backend_optimization_level=0" + older * " --xla_cpu_use_fusion_emitters=false"
         os.environ.setdefault("XLA_FLAGS", flags)
+    gc.set_threshold(200_000, 20, 100)  # tracing makes many objects that stay, so collecting often is wasted
     import jax
 
     jax.config.update("jax_enable_x64", True)
