@@ -22,10 +22,15 @@ FEWEST_STEPS, MOST_STEPS = 1000, 20_000  # when there is no --dt
 PER_TIME_CONSTANT = 10
 
 
-def _default_step(job: Job, solution: lqrjax.Solution) -> float:
-    """A round step that follows the fastest closed-loop mode at t0."""
-    span, gain = job.tf - job.t0, sample(solution, np.array([job.t0])).K[0]
-    fastest = np.abs(np.linalg.eigvals(np.nan_to_num(job.A - job.B @ gain))).max()
+def _fastest_rate(job: Job, solution: lqrjax.Solution) -> float:
+    """Of the closed loop at the two ends. A large Sf makes it far faster at tf than before."""
+    gains = sample(solution, np.array([job.t0, job.tf])).K
+    return float(np.abs(np.linalg.eigvals(np.nan_to_num(job.A - job.B @ gains))).max())
+
+
+def _default_step(job: Job, fastest: float) -> float:
+    """A round step that follows the fastest mode, as far as the number of rows allows."""
+    span = job.tf - job.t0
     wanted = span / np.clip(PER_TIME_CONSTANT * fastest * span, FEWEST_STEPS, MOST_STEPS / 2.5)
     power = math.floor(math.log10(wanted) + 1e-9)
     step = max(step for digit in (1, 2, 5) if (step := float(f"{digit}e{power}")) <= wanted * (1 + 1e-8))
@@ -78,7 +83,14 @@ def writers(outcome: Outcome, dt: float | None, notes: list[str]) -> dict[str, C
     solution = lqrjax.solve(problem_of(job), lqrjax.Weights(**outcome.final.weights), throw=False)
     if not solution.ok:
         return found
-    t = _times(job, dt or _default_step(job, solution))
+    fastest = _fastest_rate(job, solution)
+    dt = dt or _default_step(job, fastest)
+    if dt * fastest > 1:
+        notes.append(
+            f"the tables' step of {dt:.3g} is longer than the closed loop's shortest time constant, {1 / fastest:.2g}. "
+            "Use a smaller --dt if you will interpolate the gains."
+        )
+    t = _times(job, dt)
     x, u, K = sample(solution, t)
     if missing := int(np.isnan(x).any(axis=1).sum()):
         notes.append(f"{missing} of {len(t)} samples could not be computed accurately, and are nan in the tables.")

@@ -45,6 +45,7 @@ FRUITLESS = 4  # restarts in a row that find nothing better; half as many if a p
 FAR = 1.5
 NOTICEABLE = 0.03  # of the distance from the goal
 BINDING = 0.9
+BLOCKED = 10.0  # the limits are to blame if breaking them brought |y_f| this far below the best
 
 
 class Best(NamedTuple):
@@ -64,6 +65,7 @@ class _Course(NamedTuple):
     slow: Code  # steps in a row
     restarts: Code
     fruitless: Code
+    barred: Scalar  # the least |y_f| of the trials that broke a limit
     status: Code
     running: Flag
 
@@ -81,6 +83,7 @@ class _Search(NamedTuple):
     trims: Code
     going: Flag
     hopeless: Flag  # the goal has proved out of reach
+    barred: Scalar
 
 
 class State(NamedTuple):
@@ -106,7 +109,7 @@ def _linearised(task: Task, trial: Trial, options: Options) -> tuple[Model, Squa
 def _new_search(course: _Course, model: Model) -> _Search:
     one, zero, no = jnp.ones_like(course.trial.merit), jnp.int32(0), jnp.bool_(False)
     probe, no_step = Probe.first(model, course.trial.merit, zero), jnp.zeros_like(model.rows[0])
-    return _Search(zero, course.trial, course.best, probe, no_step, one, one, zero, no, no)
+    return _Search(zero, course.trial, course.best, probe, no_step, one, one, zero, no, no, course.barred)
 
 
 def start(task: Task, options: Options) -> State:
@@ -118,7 +121,8 @@ def start(task: Task, options: Options) -> State:
     model = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda *pair: _linearised(*pair, options), task, trial))
     row, zero = unsolved(task), jnp.int32(0)
     best = Best(row, trial.merit, trial.peak, jnp.bool_(False))
-    course = _Course(zero + START, trial, task.weights, trial.size, best, zero, zero, zero, zero, zero, jnp.bool_(True))
+    counts = (zero,) * 4
+    course = _Course(zero + START, trial, task.weights, trial.size, best, *counts, far, zero, jnp.bool_(True))
     history = blank_history(row, options.max_steps) if options.history else None
     return State(course, _new_search(course, model[0]), model, history)
 
@@ -163,7 +167,9 @@ def _try(task: Task, options: Options, state: _Course, search: _Search, model: M
     more = jnp.where(starting, try_second, correcting & ~probe.over)
     first_trial = select(first, _as_best(trial), search.first)
     going = jnp.where(found.met, trim, more) & (search.tried + 1 < MOST_TRIALS)
-    return _Search(search.tried + 1, found, first_trial, probe, step, short, long, search.trims + trim, going, hopeless)
+    barred = jnp.where((trial.peak > 1) & (trial.size < search.barred), trial.size, search.barred)
+    trims = search.trims + trim
+    return _Search(search.tried + 1, found, first_trial, probe, step, short, long, trims, going, hopeless, barred)
 
 
 def _after_move(task: Task, options: Options, state: _Course, search: _Search) -> tuple[_Course, History, Flag]:
@@ -189,6 +195,7 @@ def _after_move(task: Task, options: Options, state: _Course, search: _Search) -
     fixed = all(form == "fixed" for form in forms(options.structure))
     given_up = fixed | (stalled & ((restarts >= len(GUESSES)) | (fruitless >= FRUITLESS)))
     out_of_steps = steps >= options.max_steps
+    held_back = (best.peak > BINDING) | (BLOCKED * search.barred < jnp.abs(best.row.y_f).max())
 
     refusal = task.refusal()
     ends = (
@@ -196,7 +203,7 @@ def _after_move(task: Task, options: Options, state: _Course, search: _Search) -
         (refusal != Status.OK, refusal),
         (found.met, Status.OK),
         (search.hopeless, Status.UNCONTROLLABLE_MODE),
-        ((given_up | (out_of_steps & (restarts > 1))) & (best.peak > BINDING), Status.LIMITS_NOT_MET),
+        ((given_up | (out_of_steps & (restarts > 1))) & held_back, Status.LIMITS_NOT_MET),
         (given_up & best.in_the_noise, Status.TOL_BELOW_PRECISION),
         (given_up, Status.STALLED),
         (out_of_steps, Status.MAX_STEPS),
@@ -211,6 +218,7 @@ def _after_move(task: Task, options: Options, state: _Course, search: _Search) -
         slow=slow,
         restarts=restarts,
         fruitless=fruitless,
+        barred=search.barred,
         status=first_failure(*ends),
         running=~any_failed(*ends),
     )

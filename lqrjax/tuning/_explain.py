@@ -22,12 +22,15 @@ def _uncontrollable(task: Task, names: Sequence[str]) -> str:
     return f"The inputs do not reach {mode}." if mode else ""
 
 
-def _binding(bounds: np.ndarray, peaks: np.ndarray, names: Sequence[str], n: int) -> str:
-    close = np.flatnonzero(peaks >= BINDING * bounds).tolist()
+def _binding(status: Status, bounds: np.ndarray, peaks: np.ndarray, names: Sequence[str], n: int) -> str:
+    """Names the peaks that are close to their bounds or, if the limits are to blame and none is, the closest."""
+    with np.errstate(all="ignore"):  # a bound may be zero
+        shares = np.nan_to_num(peaks / bounds)
+    least = min(BINDING, shares.max()) if status == Status.LIMITS_NOT_MET else BINDING
     return " ".join(
-        f"|{names[k]}| peaks at {peaks[k]:.4g}, {'over' if peaks[k] > bounds[k] else 'close to'} its "
+        f"|{names[k]}| peaks at {peaks[k]:.4g}, {'over' if peaks[k] > bounds[k] else 'against'} its "
         f"{'x_max' if k < n else 'u_max'} of {bounds[k]:.4g}."
-        for k in close
+        for k in np.flatnonzero((shares >= least) & np.isfinite(bounds)).tolist()
     )
 
 
@@ -58,7 +61,7 @@ def explain(status: Status, task: Task, y_f: Any, peaks: Callable[[], Any], name
     elif Status.OK < status < Status.MAX_STEPS:
         words.append(diagnose_horizon(status, task.problem, task.weights) or _goal_fault(status))
     elif status != Status.OK and task.bounds is not None:
-        words.append(_binding(np.asarray(task.bounds), np.asarray(peaks()), names, n))
+        words.append(_binding(status, np.asarray(task.bounds), np.asarray(peaks()), names, n))
     return " ".join(filter(None, [*words, "The goal is met." if status == Status.OK else status.message]))
 
 

@@ -74,7 +74,7 @@ def test_a_problem_that_cannot_be_solved_leaves_no_stale_tables():
 
 
 def test_the_result_reopens_and_the_gain_table_reproduces_the_trajectory():
-    first = as_json("tune", "--u-max", 25, "--out", "out", "--dt", 0.003)
+    first = as_json("tune", "--u-max", 25, "--out", "out", "--dt", 0.00015)
     assert json.loads(Path("out/result.json").read_text()) == first and first["format"] == 1
     again = as_json("tune", "out/result.json")
     assert again["steps"] == 0 and all(again[key] == first[key] for key in ("Q", "R", "Sf", "u_max", "y_f"))
@@ -82,10 +82,16 @@ def test_the_result_reopens_and_the_gain_table_reproduces_the_trajectory():
 
     (names, trajectory), (_, gains) = table("out/trajectory.csv"), table("out/gains.csv")
     t, K = gains[:, 0], CubicSpline(gains[:, 0], gains[:, 1:])
-    assert names == ["t", "position", "velocity", "force"] and t[-1] == 10 and np.allclose(np.diff(t)[:-1], 0.003)
+    assert names == ["t", "position", "velocity", "force"] and t[-1] == 10 and np.allclose(np.diff(t)[:-1], 0.00015)
     A, B = ARRAYS["A"], ARRAYS["B"][:, 0]
     x = solve_ivp(lambda t, x: A @ x - B * (K(t) @ x), (0, 10), [10, 10], "DOP853", t, rtol=1e-11, atol=1e-14).y.T
     assert np.allclose(np.column_stack([t, x, -(K(t) * x).sum(axis=1)]), trajectory, rtol=0, atol=1e-7)
+
+
+def test_a_step_too_coarse_for_the_gains_gets_a_note():
+    Path("pinned.json").write_text(json.dumps(KEYS | {"Sf": 300}))
+    assert "Use a smaller --dt" in run("solve", "pinned.json", "--out", "out", "--dt", 0.01).stderr
+    assert "--dt" not in run("solve", "pinned.json", "--out", "out").stderr
 
 
 def test_a_format_1_result_opens_whole():
