@@ -27,7 +27,7 @@ def staircase(A: Square, B: Matrix) -> tuple[Square, Bool[Array, " n"]]:
         pool = (pool - jnp.outer(v, mm(v, pool))).at[:, m + k].set(mm(rest, mm(A, v)) * reached)
         return (rest, pool), (v, reached)
 
-    _, (columns, reached) = lax.scan(extend, (eye(A), jnp.hstack([B, jnp.zeros_like(A)])), jnp.arange(n))
+    columns, reached = lax.scan(extend, (eye(A), jnp.hstack([B, jnp.zeros_like(A)])), jnp.arange(n))[1]
     return columns.T, reached
 
 

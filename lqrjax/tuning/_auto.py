@@ -4,6 +4,7 @@ There are three kinds of move, and each tries several weights. One turn of the l
 the solver is compiled once, and in a batch no member waits for another's move to end.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -118,7 +119,7 @@ def start(task: Task, options: Options) -> State:
     unused = prepared._replace(status=prepared.status + Status.NON_FINITE_INPUT)  # so it sets off no rare branch
     far = jnp.full_like(task.tol, jnp.inf)
     trial = trial._replace(weights=task.weights, members=trial.members._replace(prepared=unused), merit=far)
-    model = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda *pair: _linearised(*pair, options), task, trial))
+    model = jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(_linearised, options=options), task, trial))
     row, zero = unsolved(task), jnp.int32(0)
     best = Best(row, trial.merit, trial.peak, jnp.bool_(False))
     counts = (zero,) * 4

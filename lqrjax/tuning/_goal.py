@@ -128,8 +128,8 @@ def pose(
     max_steps = options["max_steps"]
     if isinstance(max_steps, bool) or not isinstance(max_steps, int | np.integer) or max_steps < 0:
         raise ValueError(f"max_steps must be a Python integer of at least 0, not {max_steps!r}.")
-    checked = {"max_steps": int(max_steps), "structure": as_structure(options["structure"])}
-    chosen = Options(**options | checked, own_start=weights is None and limits is not None)
+    options.update(max_steps=int(max_steps), structure=as_structure(options["structure"]))
+    chosen = Options(**options, own_start=weights is None and limits is not None)
     problem, weights = matched(problem, weights)
     (tolerance,) = real_arrays(tol=tol)
     if concrete(tolerance) and (np.asarray(tolerance) < 0).any():

@@ -47,7 +47,7 @@ def minimum_norm(jacobian: Matrix, y: Vector) -> tuple[Vector, Flag]:
         overlap = jnp.where(later > k, (rows * q).sum(axis=1), 0)
         return (rows - overlap[:, None] * q, wanted - overlap * along), (q, along, left)
 
-    _, (qs, alongs, lefts) = lax.scan(orthogonalise, (jacobian / size[:, None], -y / size), later)
+    qs, alongs, lefts = lax.scan(orthogonalise, (jacobian / size[:, None], -y / size), later)[1]
 
     def add(step: Vector, row: tuple[Vector, Scalar]) -> tuple[Vector, None]:
         q, along = row
