@@ -31,7 +31,7 @@ def once(call: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def best(call: Callable[[], Any], budget: float = 1.0) -> float:
+def best(call: Callable[[], Any], budget: float = 4.0) -> float:
     """The least time of repeated calls, with one BLAS thread and with all. Call it once first, to compile."""
     found = []
     for threads in (1, None):

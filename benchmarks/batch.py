@@ -82,8 +82,8 @@ def main() -> None:
     tuned = lqrjax.tune_batch(problem, method="min_norm")
     assert tuned.ok.all() and lqrjax.tune_batch(problem).ok.all()
     assert np.allclose([by_scipy(A, *rest) for A in plants], tuned.weights.Q[:LOOPED], rtol=1e-6)
-    looped = best(lambda: [by_scipy(A, *rest) for A in plants], 4) / LOOPED
-    ours = {m: best(lambda m=m: lqrjax.tune_batch(problem, method=m), 4) / COUNT for m in ("min_norm", "auto")}
+    looped = best(lambda: [by_scipy(A, *rest) for A in plants]) / LOOPED
+    ours = {m: best(lambda m=m: lqrjax.tune_batch(problem, method=m)) / COUNT for m in ("min_norm", "auto")}
     rows = [[f"lqrjax, {method}", seconds(time), f"{looped / time:,.0f}x"] for method, time in ours.items()]
     title = f"tune_batch on {COUNT:,} variations of the paper's plant"
     table(title, ["", "per plant", "ahead of SciPy"], [[f"SciPy, min_norm (on {LOOPED})", seconds(looped), ""], *rows])

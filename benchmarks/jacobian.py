@@ -15,6 +15,7 @@ from tests.reference import error
 
 SIZES = (2, 4, 8, 16, 32, 64)
 RTOL = 1e-8
+ODE_SIZE = 2**21  # unknowns that SciPy integrates at once; all those of n = 64 do not fit in 23 GiB
 ONE_RUN = 100.0  # seconds; SciPy compiles nothing, so a first run this long is not repeated
 AGREEMENT = 1e-5  # what integration at RTOL leaves in a Jacobian that has decayed with the state
 
@@ -30,8 +31,10 @@ def chain(n: int) -> lqrjax.Problem:
 
 def by_scipy(problem: lqrjax.Problem, weights: lqrjax.Weights) -> np.ndarray:
     arrays = (problem.A, problem.B, weights.Q, weights.R, weights.Sf, problem.x0)
-    tf = float(problem.tf)
-    return np.vstack(integrated_partials(*map(np.asarray, arrays), 0.0, tf, tf, rtol=RTOL)[:2])
+    tf, (n, m) = float(problem.tf), problem.B.shape
+    inputs, count, most = [*map(np.asarray, arrays), 0.0, tf, tf], n * (n + 1) + m * (m + 1) // 2, ODE_SIZE // n**2
+    blocks = [integrated_partials(*inputs, RTOL, slice(k, k + most))[:2] for k in range(0, count, most)]
+    return np.hstack([np.vstack(block) for block in blocks])
 
 
 @jax.jit

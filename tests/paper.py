@@ -51,10 +51,10 @@ def literal_partials(A, B, Q, R, Sf, x0, t0, tf, t):
     return [np.stack(part, axis=-1) for part in zip(*map(partial, *directions(*B.shape)), strict=True)]
 
 
-def integrated_partials(A, B, Q, R, Sf, x0, t0, tf, t, rtol=1e-12):
-    """The partials of x, u and S by DOP853 on Eqs. 4 to 6 and 12, all parameters at once."""
+def integrated_partials(A, B, Q, R, Sf, x0, t0, tf, t, rtol=1e-12, parameters=slice(None)):
+    """The partials of x, u and S by DOP853 on Eqs. 4 to 6 and 12, for all the chosen parameters at once."""
     n = len(A)
-    Q_p, R_p, Sf_p = directions(*B.shape)
+    Q_p, R_p, Sf_p = (part[parameters] for part in directions(*B.shape))
     R_inv = inv(R)
     steer, R_inv_R_p = R_inv @ B.T, R_inv @ R_p
     options = {"method": "DOP853", "rtol": rtol, "atol": rtol * 1e-3}
