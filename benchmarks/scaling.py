@@ -4,6 +4,7 @@ import resource
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -46,6 +47,13 @@ def trajectory(samples: int) -> Callable[[], Any]:
     return lambda: np.isfinite(solution.x(t))
 
 
+def peak_memory() -> int:
+    """In bytes. On Linux `getrusage` would count the parent process's peak too."""
+    if sys.platform == "linux":
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def memory() -> None:
     """Run in a process of its own, so that the high-water mark is this work's. Python and the compiler count too."""
     base = chain(8)
@@ -53,7 +61,7 @@ def memory() -> None:
     problem, found = lqrjax.Problem(A, base.B, base.x0, 60), []
     time = once(lambda: found.append(lqrjax.tune_batch(problem, tol=1e-3)))
     data = sum(leaf.nbytes for leaf in jax.tree.leaves(found))  # the result holds the inputs
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = peak_memory()
     row = [f"{int(found[0].ok.sum()):,}", seconds(time), *(f"{size / 2**30:.2f} GiB" for size in (data, peak - data))]
     header = ["goals met", "time, compiling included", "inputs and results", "host memory beyond those"]
     table(f"tune_batch on {MEMORY_COUNT:,} problems at n = 8", header, [row])
