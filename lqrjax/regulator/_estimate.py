@@ -25,6 +25,7 @@ from lqrjax.regulator._horizon import Frame, Horizon, spread
 
 NO_DIGITS = 0.01  # a relative error beyond this is outside the reach of first-order estimates
 Y_ACCURACY = 1e-3  # enough to tell whether a tuner's goal is met
+LARGE = 64  # states; rounding grows with the size, so past this a larger error is no sign of a hard problem
 NEGLIGIBLE = 1e-12  # the error of a transition matrix smaller than this is judged against this
 
 
@@ -39,7 +40,8 @@ class Reading(NamedTuple):
     @property
     def good_enough(self) -> Scalar:
         """An estimated error at which the search for a better method stops. A tuner's trial needs fewer digits."""
-        usual, trial = (by_precision(self.d, double=double, single=2e-4) for double in (3e-10, 2e-7))
+        growth = min(max(len(self.d) / LARGE, 1), 16)
+        usual, trial = (by_precision(self.d, double=double, single=2e-4) for double in (3e-10 * growth, 2e-7))
         return jnp.where(jnp.isinf(self.y_floor), usual, trial).astype(self.d.dtype)
 
 
