@@ -42,6 +42,8 @@ GUESSES = (
     (14, 1e-6, 1),
     (8, 1, 1e3),
 )
+# The last resort within limits. So large an Sf pins x(tf) at zero, which leaves only u(tf) to be brought through zero.
+PINNED = ((0, 1e2, 1e8), (0, 1, 1e8))
 FRUITLESS = 4  # restarts in a row that find nothing better; half as many if a peak stays FAR over its bound
 FAR = 1.5
 NOTICEABLE = 0.03  # of the distance from the goal
@@ -132,8 +134,9 @@ def _restart(task: Task, options: Options, state: _Course, share: Scalar) -> tup
     """The next restart's weights, and whether none could help."""
     restart = Restart(task, state.trial)
     growing = jnp.maximum(state.shortfall, 3) * FIRST_DECAY * 1.6 ** state.restarts.astype(share.dtype)
-    guess = jnp.array(GUESSES, share.dtype)[state.restarts]
-    decay, effort, pin = jnp.where(state.best.peak > BINDING, guess, jnp.stack([growing, *jnp.ones_like(guess[1:])]))
+    guess = jnp.array(GUESSES + PINNED, share.dtype)[state.restarts]
+    guessing = (state.best.peak > BINDING) | (state.restarts >= len(GUESSES))
+    decay, effort, pin = jnp.where(guessing, guess, jnp.stack([growing, *jnp.ones_like(guess[1:])]))
     weights = restart.faster(state.origin, options.structure, share * decay, effort, pin)
     return weights, restart.hopeless(task.reachable_tol)
 
@@ -194,7 +197,11 @@ def _after_move(task: Task, options: Options, state: _Course, search: _Search) -
     better = best.merit < (1 - NOTICEABLE) * state.best.merit - 0.1
     fruitless = jnp.where(better, 0, state.fruitless + restarting * jnp.where(best.peak > FAR, 2, 1))
     fixed = all(form == "fixed" for form in forms(options.structure))
-    given_up = fixed | (stalled & ((restarts >= len(GUESSES)) | (fruitless >= FRUITLESS)))
+    spent = stalled & ((restarts >= len(GUESSES)) | (fruitless >= FRUITLESS))
+    may_pin = task.bounds is not None and options.structure.Sf != "fixed"
+    pinning = may_pin & spent & (best.peak < FAR) & (restarts < len(GUESSES + PINNED))
+    restarts = jnp.where(pinning, jnp.maximum(restarts, len(GUESSES)), restarts)
+    given_up = fixed | (spent & ~pinning)
     out_of_steps = steps >= options.max_steps
     held_back = (best.peak > BINDING) | (BLOCKED * search.barred < jnp.abs(best.row.y_f).max())
 
@@ -238,7 +245,7 @@ def advance(task: Task, options: Options, state: State) -> State:
 
 def most_turns(options: Options) -> int:
     """Besides the steps there are the start, and a failed correction and a failed restart for each restart."""
-    return min((options.max_steps + 2 * len(GUESSES) + 2) * MOST_TRIALS, 2**31 - 1)
+    return min((options.max_steps + 2 * len(GUESSES + PINNED) + 2) * MOST_TRIALS, 2**31 - 1)
 
 
 def finish(task: Task, options: Options, state: State) -> Tuning:

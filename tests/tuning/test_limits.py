@@ -28,6 +28,15 @@ def test_limits_that_are_too_tight(paper, u_max):
     assert lqrjax.solve(paper, tuned.weights).ok
 
 
+@pytest.mark.parametrize("volts", [24, 48])
+def test_a_goal_that_needs_the_final_state_pinned(volts):
+    A = [[0, 1, 0, 0], [0, -10, 1, 0], [0, -0.02, -2, 0], [0, 0, 0, -1]]  # a motor; the idle state reuses a shape
+    motor, limits = Problem(A, [0, 0, 2, 0], [1, 0, 0, 0], 3), Limits(volts)
+    tuned = tune(motor, tol=1e-4, limits=limits)
+    assert tuned.ok
+    confirm(motor, tuned.weights, 1e-4, limits)
+
+
 def test_a_start_outside_the_limits(paper):
     tuned = tune(paper, limits=Limits(x_max=[20, 5]))
     assert tuned.status == Status.START_OUTSIDE_LIMITS and tuned.steps == 0
