@@ -14,7 +14,7 @@ from lqrjax.linalg._flow import any_failed, first_failure, select, when
 from lqrjax.linalg._kernels import Code, Flag, Scalar, Square, Vector, mm
 from lqrjax.regulator._problem import Weights
 from lqrjax.status import Status
-from lqrjax.tuning._goal import Options, Task
+from lqrjax.tuning._goal import BINDING, Options, Task
 from lqrjax.tuning._result import History, Tuning, blank_history, conclude, recorded, unsolved
 from lqrjax.tuning._starts import Restart, bryson, lifted
 from lqrjax.tuning._step import DAMPINGS, LENGTHS, Probe
@@ -47,7 +47,6 @@ PINNED = ((0, 1e2, 1e8), (0, 1, 1e8))
 FRUITLESS = 4  # restarts in a row that find nothing better; half as many if a peak stays FAR over its bound
 FAR = 1.5
 NOTICEABLE = 0.03  # of the distance from the goal
-BINDING = 0.9
 BLOCKED = 10.0  # the limits are to blame if breaking them brought |y_f| this far below the best
 
 
@@ -68,7 +67,6 @@ class _Course(NamedTuple):
     slow: Code  # steps in a row
     restarts: Code
     fruitless: Code
-    barred: Scalar  # the least |y_f| of the trials that broke a limit
     status: Code
     running: Flag
 
@@ -86,7 +84,7 @@ class _Search(NamedTuple):
     trims: Code
     going: Flag
     hopeless: Flag  # the goal has proved out of reach
-    barred: Scalar
+    barred: Scalar  # the least |y_f| of the trials that broke a limit, in this move or an earlier one
 
 
 class State(NamedTuple):
@@ -109,10 +107,10 @@ def _linearised(task: Task, trial: Trial, options: Options) -> tuple[Model, Squa
     return model, mm(model.rows, model.rows.T)
 
 
-def _new_search(course: _Course, model: Model) -> _Search:
+def _new_search(course: _Course, model: Model, barred: Scalar) -> _Search:
     one, zero, no = jnp.ones_like(course.trial.merit), jnp.int32(0), jnp.bool_(False)
     probe, no_step = Probe.first(model, course.trial.merit, zero), jnp.zeros_like(model.rows[0])
-    return _Search(zero, course.trial, course.best, probe, no_step, one, one, zero, no, no, course.barred)
+    return _Search(zero, course.trial, course.best, probe, no_step, one, one, zero, no, no, barred)
 
 
 def start(task: Task, options: Options) -> State:
@@ -124,10 +122,9 @@ def start(task: Task, options: Options) -> State:
     model = jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(_linearised, options=options), task, trial))
     row, zero = unsolved(task), jnp.int32(0)
     best = Best(row, trial.merit, trial.peak, jnp.bool_(False))
-    counts = (zero,) * 4
-    course = _Course(zero + START, trial, task.weights, trial.size, best, *counts, far, zero, jnp.bool_(True))
+    course = _Course(zero + START, trial, task.weights, trial.size, best, zero, zero, zero, zero, zero, jnp.bool_(True))
     history = blank_history(row, options.max_steps) if options.history else None
-    return State(course, _new_search(course, model[0]), model, history)
+    return State(course, _new_search(course, model[0], far), model, history)
 
 
 def _restart(task: Task, options: Options, state: _Course, share: Scalar) -> tuple[Weights, Flag]:
@@ -226,7 +223,6 @@ def _after_move(task: Task, options: Options, state: _Course, search: _Search) -
         slow=slow,
         restarts=restarts,
         fruitless=fruitless,
-        barred=search.barred,
         status=first_failure(*ends),
         running=~any_failed(*ends),
     )
@@ -237,7 +233,8 @@ def advance(task: Task, options: Options, state: State) -> State:
     """One trial, and the next move if that decides this one."""
     course, fresh = state.course, ~state.search.going
     model = when(fresh & (course.move == CORRECT), lambda: _linearised(task, course.trial, options), state.model)
-    search = _try(task, options, course, select(fresh, _new_search(course, model[0]), state.search), *model)
+    search = select(fresh, _new_search(course, model[0], state.search.barred), state.search)
+    search = _try(task, options, course, search, *model)
     following, row, new = _after_move(task, options, course, search)
     history = recorded(state.history, jnp.where(new & ~search.going, following.steps, options.max_steps + 1), row)
     return State(select(search.going, course, following), search, model, history)

@@ -9,9 +9,7 @@ import numpy as np
 from lqrjax.linalg._diagnosis import hidden_mode
 from lqrjax.regulator._diagnosis import diagnose_horizon
 from lqrjax.status import Status
-from lqrjax.tuning._goal import Task
-
-BINDING = 0.9  # a peak this close to its bound is named
+from lqrjax.tuning._goal import BINDING, Task
 
 
 def _uncontrollable(task: Task, names: Sequence[str]) -> str:

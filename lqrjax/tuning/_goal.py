@@ -16,6 +16,7 @@ from lqrjax.status import Status
 from lqrjax.tuning._structure import Structure, as_structure
 
 TuningMethod = Literal["auto", "min_norm"]
+BINDING = 0.9  # a limit binds once a peak reaches this share of it
 
 TOL_SLACK = 0.005  # the share of `tol` by which the estimated rounding error may carry a success past it
 FINEST = 0.01  # of the rounding of x0 itself: a smaller final state says nothing about any real run
