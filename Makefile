@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+NEW_ENOUGH = import sys; sys.exit(None if sys.version_info >= (3, 11) else \
+    "lqrjax needs Python 3.11 or later, but this is %d.%d. Name another, as in: make demo PYTHON=python3.12" % sys.version_info[:2])
 
 .PHONY: demo test lint notebooks examples bench
 
@@ -15,6 +17,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 examples: $(VENV)/.has-test
 	$(BIN)/python -m tests.manual README.md docs/*.md
@@ -26,7 +29,8 @@ bench: $(VENV)/.has-test $(VENV)/.has-peers
 	$(BIN)/python -m benchmarks
 
 $(VENV)/.has-package: pyproject.toml
-	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	@$(BIN)/python -c '$(NEW_ENOUGH)' 2>/dev/null || { $(PYTHON) -c '$(NEW_ENOUGH)' && \
+	    $(PYTHON) -m venv $$(test -f $(VENV)/pyvenv.cfg && echo --clear) $(VENV); }
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 

@@ -10,24 +10,37 @@ if _typing.TYPE_CHECKING:
     from lqrjax import examples as examples
     from lqrjax import linalg as linalg
     from lqrjax import plot as plot
-    from lqrjax.regulator._partials import (
+    from lqrjax.regulator import (
         DerivativeCheck,
+        Estimator,
+        Problem,
+        Regulator,
         Sensitivities,
+        Solution,
+        Weights,
         check_derivatives,
+        dlqe,
+        dlqr,
+        lqe,
+        lqr,
         sensitivities,
+        solve,
         terminal_jacobian,
     )
-    from lqrjax.regulator._problem import Problem, Weights
-    from lqrjax.regulator._solution import Solution, solve
-    from lqrjax.regulator._steady import Estimator, Regulator, dlqe, dlqr, lqe, lqr
     from lqrjax.status import SolveError, Status
-    from lqrjax.tuning._batch import tune_batch
-    from lqrjax.tuning._goal import Limits
-    from lqrjax.tuning._min_norm import min_norm_step
-    from lqrjax.tuning._result import History, Tuning
-    from lqrjax.tuning._structure import Structure
-    from lqrjax.tuning._trainable import Fit, TrainableWeights, fit
-    from lqrjax.tuning._tune import tune, tune_shared
+    from lqrjax.tuning import (
+        Fit,
+        History,
+        Limits,
+        Structure,
+        TrainableWeights,
+        Tuning,
+        fit,
+        min_norm_step,
+        tune,
+        tune_batch,
+        tune_shared,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
@@ -62,34 +75,21 @@ __all__ = [
 ]
 
 _MODULES = ["examples", "linalg", "plot"]
-_HOMES = {
-    "status": ["SolveError", "Status"],
-    "regulator._problem": ["Problem", "Weights"],
-    "regulator._solution": ["Solution", "solve"],
-    "regulator._partials": [
-        "DerivativeCheck",
-        "Sensitivities",
-        "check_derivatives",
-        "sensitivities",
-        "terminal_jacobian",
-    ],
-    "regulator._steady": ["Estimator", "Regulator", "dlqe", "dlqr", "lqe", "lqr"],
-    "tuning._min_norm": ["min_norm_step"],
-    "tuning._result": ["History", "Tuning"],
-    "tuning._tune": ["tune", "tune_shared"],
-    "tuning._goal": ["Limits"],
-    "tuning._structure": ["Structure"],
-    "tuning._batch": ["tune_batch"],
-    "tuning._trainable": ["Fit", "TrainableWeights", "fit"],
-}
+_PACKAGES = [
+    "status",
+    "regulator",
+    "analysis",
+    "tuning",
+    "io",
+]  # lowest first, so that no more is loaded than is needed
 
 
 def __getattr__(name: str) -> _typing.Any:
     if name in _MODULES:
         return _importlib.import_module(f"lqrjax.{name}")
-    for home, names in _HOMES.items():
-        if name in names:
-            globals()[name] = getattr(_importlib.import_module(f"lqrjax.{home}"), name)
+    for package in _PACKAGES if name in __all__ else ():
+        if hasattr(home := _importlib.import_module(f"lqrjax.{package}"), name):
+            globals()[name] = getattr(home, name)
             return globals()[name]
     raise AttributeError(f"module 'lqrjax' has no attribute {name!r}")
 

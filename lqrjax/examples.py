@@ -14,8 +14,9 @@ import typing as _typing
 
 import equinox as _eqx
 
-from lqrjax.regulator._problem import Problem as _Problem
-from lqrjax.tuning._goal import Limits as _Limits
+from lqrjax._core import exportable as _exportable
+from lqrjax.regulator import Problem as _Problem
+from lqrjax.tuning import Limits as _Limits
 
 __all__ = ["Example", "cart_pole", "oscillator", "quadrotor", "rendezvous"]
 
@@ -23,6 +24,7 @@ _GRAVITY = 9.81
 _FREE = _math.inf
 
 
+@_exportable
 class Example(_eqx.Module):
     """A problem with its goal, and the names of its channels."""
 

@@ -9,6 +9,9 @@ import pytest
 import lqrjax
 
 jax.config.update("jax_enable_x64", True)
+# The strictest rules that a user can ask for. The manual and the notebooks run under the default ones.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 # Compiling is nearly all of the suite's time, so XLA is asked for quick code. Set XLA_FLAGS, even to "", to overrule.
 _older = jax.__version_info__ < (0, 11)

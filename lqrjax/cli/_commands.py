@@ -1,6 +1,7 @@
 """The commands and their flags. Nothing here loads JAX until the input has been checked."""
 
 import contextlib
+import functools
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,14 +11,24 @@ import typer
 from rich.console import Console
 
 import lqrjax
-from lqrjax.cli import _folder as folder
-from lqrjax.cli import _values as values
-from lqrjax.cli._bounds import MOST_CHECKED_STATES, InputError
-from lqrjax.cli._files import read_file
-from lqrjax.cli._job import Job, make_job
-from lqrjax.cli._record import as_json, as_toml, result_record
 from lqrjax.cli._runtime import start_jax
 from lqrjax.cli._summary import say, show_check, show_outcome
+from lqrjax.io import (
+    MOST_CHECKED_STATES,
+    FlagText,
+    InputError,
+    Job,
+    as_json,
+    as_toml,
+    check_step,
+    choice,
+    make_job,
+    prepare_folder,
+    read_file,
+    result_record,
+    scalar,
+    write_all,
+)
 
 EXAMPLES = ("oscillator", "cart_pole", "quadrotor", "rendezvous")
 PAPER = {
@@ -89,33 +100,36 @@ class _Run:
         if self.file:
             keys = read_file(self.file, self.notes)
         elif self.example is not None:
-            name = values.choice("--example", self.example.lower().replace("cartpole", "cart_pole"), EXAMPLES)
+            name = choice("--example", self.example.lower().replace("cartpole", "cart_pole"), EXAMPLES)
             start_jax(0)
-            from lqrjax.cli._compute import example_keys
+            from lqrjax.io import example_keys
 
             keys = example_keys(name)
-        given = {key: values.FlagText(text) for key, text in flags.items() if text is not None}
+        given = {key: FlagText(text) for key, text in flags.items() if text is not None}
         return make_job(keys | given, self.notes)
 
     def design(self, command: str, out: Path | None, dt: str | None, as_data: bool, **flags: str | None) -> None:
         with self.reporting():
-            job, step = self.job(**flags), None if dt is None else values.scalar("--dt", dt)
+            job, step = self.job(**flags), None if dt is None else scalar("--dt", dt)
             if step is not None:
-                folder.check_step(job, step)
+                check_step(job, step)
             if out is not None:
-                folder.prepare(out, self.file)
+                prepare_folder(out, self.file)
             elif step is not None:
                 self.notes.append("--dt has no effect without --out.")
         with self.reporting(), self.spinner() as spinner:
             start_jax(len(job.A))
-            from lqrjax.cli import _compute as compute
+            from lqrjax.io import solve_job, tune_job, writers
 
-            outcome = getattr(compute, command)(job)
+            outcome = {"tune": tune_job, "solve": solve_job}[command](job)
             if out is not None:
-                from lqrjax.cli._export import writers
+                from lqrjax.cli._report import write_report
 
                 spinner.update("Writing the tables and the report")
-                folder.write_all(out, files := writers(outcome, step, self.notes))
+                files = writers(outcome, step, self.notes)
+                if len(files) > 1:
+                    files["report.png"] = functools.partial(write_report, outcome)
+                write_all(out, files)
         if as_data:
             sys.stdout.write(as_json(result_record(outcome)))
         else:
@@ -202,9 +216,9 @@ def check(
             raise InputError(f"A is too large: check takes at most {MOST_CHECKED_STATES} states and inputs.")
     with run.reporting(), run.spinner():
         start_jax(len(job.A))
-        from lqrjax.cli import _compute as compute
+        from lqrjax.io import check_job
 
-        found = compute.check(job)
+        found = check_job(job)
     if json:
         sys.stdout.write(as_json(found))
     else:

@@ -10,10 +10,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from lqrjax._names import printable
+from lqrjax.io import printable
 
 if typing.TYPE_CHECKING:
-    from lqrjax.cli._compute import Outcome
+    from lqrjax.io import Outcome
 
 WHOLE_MATRIX = 3  # rows; two larger matrices would not fit side by side in 80 columns
 MOST_ROWS = 24

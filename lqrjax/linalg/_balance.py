@@ -5,8 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from lqrjax.linalg._flow import repeat
-from lqrjax.linalg._kernels import Flag, Square, Vector, power_of_two
+from lqrjax._core import Flag, Square, Vector, power_of_two, repeat
 
 MAX_SWEEPS = 100
 SETTLED = 3.0  # rows and columns this close in size gain nothing from more scaling

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lqrjax.linalg._kernels import is_definite, is_semidefinite, sym
+from lqrjax._core import is_definite, is_semidefinite, numpy_promotion, sym
 from lqrjax.linalg._riccati import Riccati, scales
 from lqrjax.status import Status
 
@@ -13,6 +13,15 @@ INVOLVED = 0.05  # a state with this share of a mode's largest component is name
 NAMED_MOST = 8
 HIDDEN = 1e-4  # a coupling this weak beside the plant's own size is a likely cause
 ON_BOUNDARY = 1e-4  # relative; rounding moves a repeated eigenvalue by far more than its own size
+
+_INTEGRATOR_ADVICE = (
+    " No constant control can hold that integrator's output away from zero: the output has a zero at the origin, or "
+    "there are more integrators than inputs. Integrate another output, or drop the integrator."
+)
+_UNWEIGHTED_ADVICE = (
+    " If its value does not matter, as the position of a balancing robot may not, and no other state depends on it, "
+    "you can also leave that state out of the model."
+)
 
 
 def non_finite(arrays: Mapping[str, Any]) -> str:
@@ -24,6 +33,7 @@ def non_finite(arrays: Mapping[str, Any]) -> str:
     return ""
 
 
+@numpy_promotion
 def indefinite(R: Any, **semidefinite: Any) -> str:
     """Names the weight that is not definite enough, and its least eigenvalue."""
     faults = [("R", R, "definite")] if not is_definite(sym(R)) else []
@@ -45,8 +55,8 @@ def describe_mode(pole: complex, shape: np.ndarray, size: float, names: Sequence
     states = np.flatnonzero(share >= INVOLVED)
     listed = [names[k] if names else f"x[{k}]" for k in states[:NAMED_MOST]]
     more = f" and {len(states) - NAMED_MOST} more" if len(states) > NAMED_MOST else ""
-    noun = "state" if len(states) == 1 else "states"
-    return f"the mode at {_number(pole, size)}, which involves {noun} {', '.join(listed)}{more}"
+    noun = "" if listed[0].startswith("integrator ") else "state " if len(states) == 1 else "states "
+    return f"the mode at {_number(pole, size)}, which involves {noun}{', '.join(listed)}{more}"
 
 
 def hidden_mode(
@@ -65,7 +75,7 @@ def hidden_mode(
     return describe_mode(pole, shape, size, names) if coupling < HIDDEN else ""
 
 
-def _boundary_mode(equation: Riccati) -> str:
+def _boundary_mode(equation: Riccati, names: Sequence[str] | None) -> str:
     """The eigenvalue of the Hamiltonian, or of its discrete counterpart, that is nearest the stability boundary."""
     A, G, Q = (np.asarray(M, float) for M in equation.about(0 * equation.Q))
     H = np.block([[A, -G], [-Q, -A.T]])
@@ -78,10 +88,11 @@ def _boundary_mode(equation: Riccati) -> str:
     poles, vectors = np.linalg.eig(H)
     k = np.argmin(np.abs(np.abs(poles) - 1 if equation.discrete else poles.real))
     shape = np.abs(vectors[: len(A), k]) + np.abs(vectors[len(A) :, k])
-    return describe_mode(poles[k], shape, float(np.linalg.norm(H, 2)))
+    return describe_mode(poles[k], shape, float(np.linalg.norm(H, 2)), names)
 
 
-def diagnose_riccati(status: Status, equation: Riccati) -> str:
+@numpy_promotion
+def diagnose_riccati(status: Status, equation: Riccati, names: Sequence[str] | None = None) -> str:
     """The particulars behind a status of a Riccati solver."""
     if status == Status.NON_FINITE_INPUT:
         return non_finite({name: getattr(equation, name) for name in "ABQRN"})
@@ -97,12 +108,13 @@ def diagnose_riccati(status: Status, equation: Riccati) -> str:
         return abs(pole) - 1 if equation.discrete else pole.real
 
     if status != Status.NO_STABILISING_SOLUTION:
-        mode = hidden_mode(A, B, lambda pole: past_boundary(pole) >= -slack)
+        mode = hidden_mode(A, B, lambda pole: past_boundary(pole) >= -slack, names)
         reach = "do not reach" if status == Status.NOT_STABILISABLE else "barely reach"
-        return f"The inputs {reach} {mode}." if mode else ""
-    if mode := hidden_mode(A.T, Q, lambda pole: abs(past_boundary(pole)) <= slack):
-        return f"Q does not weigh {mode}."
-    mode = _boundary_mode(equation)
+        return f"The inputs {reach} {mode}.{_INTEGRATOR_ADVICE * ('integrator' in mode)}" if mode else ""
+    if mode := hidden_mode(A.T, Q, lambda pole: abs(past_boundary(pole)) <= slack, names):
+        integrating = hidden_mode(A.T, Q, lambda pole: abs(pole - equation.discrete) <= slack) and "x[" in mode
+        return f"Q does not weigh {mode}.{_UNWEIGHTED_ADVICE * bool(integrating)}"
+    mode = _boundary_mode(equation, names)
     return f"The closed loop would keep {mode}." if mode else ""
 
 

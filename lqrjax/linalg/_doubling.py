@@ -15,12 +15,26 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from lqrjax._core import (
+    Code,
+    Flag,
+    Rule,
+    Scalar,
+    Square,
+    compiled,
+    eye,
+    inverse,
+    l1_norm,
+    mm,
+    norm,
+    repeat,
+    sym,
+    times,
+    when,
+)
 from lqrjax.linalg._expm import halvings, small_expm1
-from lqrjax.linalg._flow import repeat, times, when
-from lqrjax.linalg._kernels import Code, Flag, Scalar, Square, eye, inverse, mass, mm, norm, sym
 from lqrjax.linalg._lyapunov import most_doublings
 from lqrjax.linalg._near_identity import NearIdentity
-from lqrjax.linalg._rules import Rule
 
 MAX_LEVELS = 64  # of a finite interval: 4e18 time constants of the fastest mode
 
@@ -45,7 +59,7 @@ class Level(NamedTuple):
         return Interval(self.F.matrix, self.U, self.V)
 
 
-@jax.jit
+@compiled
 def double(level: Level) -> Level:
     """Two equal intervals end to end: `F M F`, `U + F M U F'` and `V + F' V M F`, with `M = (I + U V)^-1`."""
     (ones, rest), U, V = level
@@ -81,7 +95,9 @@ def steady_state_of_two(A: Square, G: Square, Q: Square) -> Square:
 
 def steady_state(level: Level, tolerance: float) -> tuple[Square, Code]:
     """The limit of `V` to about `tolerance`, and the number of doublings: structure-preserving doubling."""
-    level, count = repeat(double, level, lambda level: mass(level.F.matrix) > tolerance**0.5, most_doublings(level.V))
+    level, count = repeat(
+        double, level, lambda level: l1_norm(level.F.matrix) > tolerance**0.5, most_doublings(level.V)
+    )
     return level.V, count
 
 

@@ -1,6 +1,5 @@
 """The public matrix functions, with SciPy's arguments and signs."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,15 +8,38 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lqrjax._core import (
+    Autodiff,
+    Code,
+    Flag,
+    Square,
+    as_columns,
+    as_rows,
+    as_weight,
+    check_option,
+    check_shape,
+    check_square,
+    compiled_for,
+    concrete,
+    eps,
+    finite,
+    first_failure,
+    guard_inputs,
+    guard_outputs,
+    inverse,
+    invert,
+    mm,
+    numpy_promotion,
+    real_arrays,
+    row_norm,
+    sym,
+    trusted,
+)
 from lqrjax.linalg._balance import balance, similar
 from lqrjax.linalg._diagnosis import diagnose_linear, diagnose_riccati, non_finite
 from lqrjax.linalg._expm import checked_expm
-from lqrjax.linalg._flow import concrete, first_failure
-from lqrjax.linalg._inputs import as_columns, as_rows, as_weight, check_option, check_shape, check_square, real_arrays
-from lqrjax.linalg._kernels import Code, Flag, Square, eps, finite, inverse, mm, row_norm, sym, trusted
 from lqrjax.linalg._lyapunov import Method
 from lqrjax.linalg._riccati import Riccati, solve_riccati
-from lqrjax.linalg._rules import Autodiff, admit, invert, release
 from lqrjax.linalg._sylvester import solve_linear
 from lqrjax.status import SolveError, Status
 
@@ -27,22 +49,26 @@ Named = dict[str, Array]
 _SCIPY_METHODS: dict[str, Method] = {"direct": "kronecker", "bilinear": "bartels_stewart"}
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
+@compiled_for(0, 2)
 def _over_batch(solver: Callable[..., Any], named: Named, options: tuple[Any, ...]) -> tuple[Array, Array]:
     signature = ",".join(f"({name}0,{name}1)" for name in named) + "->(rows,columns),()"
     each = jnp.vectorize(lambda *arrays: solver(dict(zip(named, arrays, strict=True)), *options), signature=signature)
     return each(*named.values())
 
 
+def _batch_axes(named: Named) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*(X.shape[:-2] for X in named.values()))
+    except ValueError:
+        shapes = ", ".join(f"{name} {X.shape}" for name, X in named.items())
+        raise ValueError(f"The leading batch axes must broadcast together, but the shapes are {shapes}.") from None
+
+
 def _run(
     solver: Callable[..., Any], named: Named, options: tuple[Any, ...], throw: bool, why: Callable[[Status, Named], str]
 ) -> Matrices:
     """Solve for each member of the leading axes. On concrete inputs, raise for the first that fails."""
-    try:
-        batch = np.broadcast_shapes(*(X.shape[:-2] for X in named.values()))
-    except ValueError:
-        shapes = ", ".join(f"{name} {X.shape}" for name, X in named.items())
-        raise ValueError(f"The leading batch axes must broadcast together, but the shapes are {shapes}.") from None
+    batch = _batch_axes(named)
     X, status = _over_batch(solver, named, options)
     if throw and concrete(named, status):
         for index in map(tuple, np.argwhere(np.asarray(status)).tolist()):
@@ -81,16 +107,17 @@ def _riccati(named: Named, discrete: bool, balanced: bool, autodiff: Autodiff, m
         (~finite(*named.values()), Status.NON_FINITE_INPUT),
         (singular | ("e" in named and ~_invertible(named["e"], trusted(q) / eps(q))), Status.SINGULAR_EQUATION),
     )
-    named, wire = admit(named, refusal == Status.OK, autodiff)
+    named, nan_path = guard_inputs(named, refusal == Status.OK, autodiff)
     equation, E_inv = _standard_form(named, discrete, autodiff)
     solved = solve_riccati(equation, refusal, method, autodiff, balanced)
     ok, X = solved.status == Status.OK, solved.X
     if E_inv is not None:
-        back, _ = admit(E_inv, ok, autodiff)
+        back, _ = guard_inputs(E_inv, ok, autodiff)
         X = sym(mm(back.T, X, back))
-    return release(X, wire + solved.wire, ok, autodiff), solved.status
+    return guard_outputs(X, nan_path + solved.nan_path, ok, autodiff), solved.status
 
 
+@numpy_promotion
 def _solve_are(
     given: dict[str, Any], discrete: bool, balanced: Any, autodiff: Any, lyapunov: Any, throw: bool
 ) -> Array:
@@ -175,7 +202,7 @@ def _solve_linear(given: dict[str, Any], discrete: bool, autodiff: Any, lyapunov
         (rows,) * 2,
         (columns,) * 2,
     ):
-        return named["q"]
+        return jnp.zeros((*_batch_axes(named), rows, columns), named["q"].dtype)
     n = check_square("a", named["a"])
     check_shape("q", named["q"], (n, check_square("b", named["b"]) if "b" in named else n), "to match the others")
 

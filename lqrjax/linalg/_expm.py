@@ -5,26 +5,33 @@ import math
 import jax
 import jax.numpy as jnp
 
-from lqrjax.linalg._balance import balance, similar
-from lqrjax.linalg._flow import first_failure, times, when
-from lqrjax.linalg._kernels import (
+from lqrjax._core import (
+    Autodiff,
     Code,
+    Rule,
     Scalar,
     Square,
+    compiled,
     eps,
     eye,
     finite,
-    mass,
+    first_failure,
+    frozen,
+    guard_inputs,
+    guard_outputs,
+    l1_norm,
     mm,
     norm,
     power_of_two,
     ratio,
     row_norm,
     signs,
+    times,
     trusted,
+    when,
 )
+from lqrjax.linalg._balance import balance, similar
 from lqrjax.linalg._near_identity import NearIdentity
-from lqrjax.linalg._rules import Autodiff, Rule, admit, frozen, release
 from lqrjax.status import Status
 
 # Within this norm the polynomial of degree 12, and its derivative, are exact to float64 rounding.
@@ -49,7 +56,7 @@ def small_expm1(A: Square) -> Square:
     return P
 
 
-@jax.jit
+@compiled
 def exponential(A: Square) -> tuple[Square, Scalar]:
     """`exp(A)`, and the worst cancellation in any squaring, which measures how far `A` is from normal."""
     count, shrink = halvings(row_norm(A))
@@ -57,7 +64,7 @@ def exponential(A: Square) -> tuple[Square, Scalar]:
     def square(state: tuple[NearIdentity, Scalar, Scalar]) -> tuple[NearIdentity, Scalar, Scalar]:
         E, size, worst = state
         E = E.squared()
-        new_size = mass(E.matrix)
+        new_size = l1_norm(E.matrix)
         return E, new_size, jnp.maximum(worst, jnp.where(new_size > 0, ratio(size, new_size) * size, 0))
 
     n = jnp.asarray(A.shape[0], A.dtype)
@@ -65,7 +72,7 @@ def exponential(A: Square) -> tuple[Square, Scalar]:
     return E.matrix, worst / n
 
 
-@jax.jit
+@compiled
 def frechet(A: Square, direction: Square) -> Square:
     """The derivative of `exp` at `A` along `direction`: the integral of `exp(A s) direction exp(A (1 - s))`."""
     count, shrink = halvings(row_norm(A))
@@ -83,7 +90,7 @@ def frechet(A: Square, direction: Square) -> Square:
 exponential_rule = Rule(lambda A, E, _, dA: frechet(A, dA), lambda A, E, _, E_bar: frechet(A.T, E_bar))
 
 
-def expm(A: Square, autodiff: Autodiff) -> Square:
+def balanced_expm(A: Square, autodiff: Autodiff) -> Square:
     """`exp(A)` with its derivative rule, for a matrix that is already balanced."""
     return exponential_rule(autodiff, A, exponential(frozen(A, autodiff))[0])
 
@@ -96,7 +103,7 @@ def checked_expm(A: Square, autodiff: Autodiff) -> tuple[Square, Code]:
 
     def measure() -> Scalar:  # the bound is far too high for a stiff matrix, so try a twin disturbed by rounding
         twin, _ = exponential(jax.lax.stop_gradient(balanced) * (1 + eps(A) * signs(A)))
-        return ratio(mass(similar(twin - E, 1 / d)), mass(similar(E, 1 / d)))
+        return ratio(l1_norm(similar(twin - E, 1 / d)), l1_norm(similar(E, 1 / d)))
 
     bound = eps(A) * norm(balanced) * non_normality
     error = when(bound > trusted(A) / 100, measure, bound)
@@ -105,6 +112,6 @@ def checked_expm(A: Square, autodiff: Autodiff) -> tuple[Square, Code]:
         (~finite(similar(E, 1 / d)), Status.OVERFLOW),
         (~(error <= trusted(A)), Status.ILL_CONDITIONED),
     )
-    A, wire = admit(A, status == Status.OK, autodiff)
+    A, nan_path = guard_inputs(A, status == Status.OK, autodiff)
     E = similar(exponential_rule(autodiff, similar(A, d), E), 1 / d)
-    return release(E, wire, status == Status.OK, autodiff), status
+    return guard_outputs(E, nan_path, status == Status.OK, autodiff), status

@@ -10,28 +10,29 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from lqrjax.linalg._compensated import determinant_of_two
-from lqrjax.linalg._flow import repeat
-from lqrjax.linalg._kernels import (
+from lqrjax._core import (
     Code,
     Flag,
     Matrix,
+    Rule,
     Scalar,
     Square,
     adjugate_of_two,
+    determinant_of_two,
     eps,
     eye,
     inverse,
+    l1_norm,
     lu_factor,
     lu_solve,
-    mass,
     mm,
     norm,
     power_of_two,
+    repeat,
+    scan,
     solve_upper,
 )
 from lqrjax.linalg._near_identity import NearIdentity
-from lqrjax.linalg._rules import Rule
 from lqrjax.linalg._schur import triangular_schur
 
 Method = Literal["auto", "kronecker", "bartels_stewart", "smith"]
@@ -74,8 +75,10 @@ class Smith(eqx.Module):
             F, X = state
             return F.squared(), X + mm(F.matrix, X, F.matrix.T)
 
-        (F, X), count = repeat(double, (F, C), lambda state: mass(state[0].matrix) > tolerance**0.5, most_doublings(C))
-        return X, mass(F.matrix) <= tolerance**0.5, count
+        (F, X), count = repeat(
+            double, (F, C), lambda state: l1_norm(state[0].matrix) > tolerance**0.5, most_doublings(C)
+        )
+        return X, l1_norm(F.matrix) <= tolerance**0.5, count
 
     def solve(self, C: Matrix, transpose: bool = False) -> Matrix:
         X, stable, _ = self.run(C, transpose, eps(C) / 16)
@@ -95,7 +98,7 @@ class TwoByTwo(eqx.Module):
 
     @staticmethod
     def of(A: Square) -> "TwoByTwo":
-        size = power_of_two(mass(A))
+        size = power_of_two(l1_norm(A))
         A = A * (1 / size)
         determinant, trace = determinant_of_two(A), A[0, 0] + A[1, 1]
         damping = jnp.where((determinant > 0) & (trace < 0), jnp.minimum(-trace / 2, determinant / -trace), 0)
@@ -160,7 +163,7 @@ class BartelsStewart(eqx.Module):
                 return Y.at[:, j].set(solve_upper(S[j, j] * T - eye(T), -F[:, j] - mm(T, known))), None
             return Y.at[:, j].set(solve_upper(T + S[j, j] * eye(T), -F[:, j] - known)), None
 
-        Y, _ = lax.scan(column, jnp.zeros_like(F), jnp.arange(C.shape[1]), reverse=True)
+        Y, _ = scan(column, jnp.zeros_like(F), jnp.arange(C.shape[1]), reverse=True)
         return mm(U, Y, V.conj().T).real
 
 

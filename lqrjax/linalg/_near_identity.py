@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from lqrjax.linalg._kernels import Square, Vector, diagonal, eye, mm
+from lqrjax._core import Square, Vector, diagonal, eye, mm
 
 
 class NearIdentity(NamedTuple):

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from lqrjax.linalg._kernels import Flag, Matrix, Square, Vector, diagonal, eps, eye, length, mm, norm, tiny
+from lqrjax._core import Flag, Matrix, Square, Vector, diagonal, eps, eye, length, mm, norm, scan, tiny
 from lqrjax.linalg._lyapunov import Smith
 
 
@@ -27,7 +27,7 @@ def staircase(A: Square, B: Matrix) -> tuple[Square, Bool[Array, " n"]]:
         pool = (pool - jnp.outer(v, mm(v, pool))).at[:, m + k].set(mm(rest, mm(A, v)) * reached)
         return (rest, pool), (v, reached)
 
-    columns, reached = lax.scan(extend, (eye(A), jnp.hstack([B, jnp.zeros_like(A)])), jnp.arange(n))[1]
+    columns, reached = scan(extend, (eye(A), jnp.hstack([B, jnp.zeros_like(A)])), jnp.arange(n))[1]
     return columns.T, reached
 
 

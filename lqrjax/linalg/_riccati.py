@@ -7,35 +7,44 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lqrjax.linalg import _lyapunov as lyapunov
-from lqrjax.linalg._balance import balance, congruent, similar
-from lqrjax.linalg._compensated import Wide, product
-from lqrjax.linalg._doubling import Level, cayley_level, steady_state, steady_state_of_two
-from lqrjax.linalg._flow import first_failure, repeat, select, when
-from lqrjax.linalg._kernels import (
+from lqrjax._core import (
+    Autodiff,
     Code,
     Flag,
     Matrix,
+    Rule,
     Scalar,
     Square,
     Vector,
+    Wide,
     eps,
     eye,
     finite,
+    first_failure,
+    frozen,
+    guard_inputs,
+    in_pieces,
     inverse,
+    invert,
     is_definite,
     is_semidefinite,
-    mass,
+    l1_norm,
     mm,
     norm,
+    product,
     ratio,
+    repeat,
+    scan,
+    select,
     sym,
     trusted,
+    when,
 )
+from lqrjax.linalg import _lyapunov as lyapunov
+from lqrjax.linalg._balance import balance, congruent, similar
+from lqrjax.linalg._doubling import Level, cayley_level, steady_state, steady_state_of_two
 from lqrjax.linalg._near_identity import NearIdentity
-from lqrjax.linalg._pieces import in_pieces
 from lqrjax.linalg._reachable import stabilisable
-from lqrjax.linalg._rules import Autodiff, Rule, admit, frozen, invert
 from lqrjax.status import Status
 
 MAX_NEWTON_STEPS = 40  # one or two are usual; from a poor start each step only halves the error
@@ -132,8 +141,8 @@ def _refine(equation: Riccati, X: Square, d: Vector, method: lyapunov.Method, mo
     def improve(state: tuple[Newton, Scalar, Scalar]) -> tuple[Newton, Scalar, Scalar]:
         last, error, _ = state
         step = newton_step(last.X, *equation.accurately(last.X), method, equation.discrete)
-        balanced = ratio(mass(step.correction), mass(step.X))
-        as_given = ratio(mass(step.correction * units), mass(step.X * units))
+        balanced = ratio(l1_norm(step.correction), l1_norm(step.X))
+        as_given = ratio(l1_norm(step.correction * units), l1_norm(step.X * units))
         return step, jnp.maximum(balanced, as_given), error
 
     def go_on(state: tuple[Newton, Scalar, Scalar]) -> Flag:
@@ -196,7 +205,7 @@ def _marginal(equation: Riccati, step: Newton) -> Flag:
     """
     A, G, _ = equation.about(step.X)
     factor = lyapunov.Smith.of(A, equation.discrete)
-    (_, (W, W2)) = lax.scan(lambda C, _: (factor.solve(C),) * 2, G, length=2)
+    (_, (W, W2)) = scan(lambda C, _: (factor.solve(C),) * 2, G, length=2)
     by_newton = mm(W, step.correction)
     by_rounding = eps(A) * jnp.abs(W2 * equation.Q).sum()
     return ~((jnp.abs((by_newton * by_newton.T).sum()) < MARGINAL**2) & (by_rounding < MARGINAL))
@@ -278,12 +287,12 @@ riccati_rule = Rule(_tangent, _adjoint)  # keeps a factorisation of the closed l
 
 
 class Solved(NamedTuple):
-    """What the public Riccati solvers build their answers from. It is not yet `release`d."""
+    """What the public Riccati solvers build their answers from. It is not yet guarded."""
 
     X: Square
     K: Matrix
     equation: Riccati
-    wire: Scalar
+    nan_path: Scalar
     status: Code
 
 
@@ -291,7 +300,9 @@ def solve_riccati(
     equation: Riccati, refusal: Code, method: lyapunov.Method, autodiff: Autodiff, balanced: bool = True
 ) -> Solved:
     """Balance, solve and attach the derivative rule. `refusal` is the status of the caller's own checks."""
-    refusal = first_failure((~finite(*jax.tree.leaves(equation)), Status.NON_FINITE_INPUT), (True, refusal))
+    # A singular E leaves infinities in an equation whose inputs were finite, so that refusal comes first.
+    non_finite = ~finite(*jax.tree.leaves(equation)) & (refusal != Status.SINGULAR_EQUATION)
+    refusal = first_failure((non_finite, Status.NON_FINITE_INPUT), (True, refusal))
     method = method if autodiff != "unrolled" else "smith"  # the one method that is all iteration
 
     def iterate(equation: Riccati) -> tuple[Vector, Square, Code]:
@@ -302,9 +313,9 @@ def solve_riccati(
     d, X, status = iterate(fixed) if autodiff == "unrolled" else in_pieces(iterate, len(fixed.A), fixed)
     status = jnp.where(refusal == Status.OK, status, refusal)
 
-    equation, wire = admit(equation, status == Status.OK, autodiff)
+    equation, nan_path = guard_inputs(equation, status == Status.OK, autodiff)
     closed_loop = fixed.scaled(d).about(X)[0]
     factor = lyapunov.factorise(closed_loop, closed_loop, method, discrete=equation.discrete, stable=True)
     scaled = equation.scaled(d)
     X = riccati_rule(autodiff, scaled, X, factor)
-    return Solved(congruent(X, 1 / d), scaled.gain(X, autodiff) / d, equation, wire, status)
+    return Solved(congruent(X, 1 / d), scaled.gain(X, autodiff) / d, equation, nan_path, status)

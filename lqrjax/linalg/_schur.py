@@ -8,8 +8,21 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Complex
 
-from lqrjax.linalg._flow import repeat
-from lqrjax.linalg._kernels import Code, Square, Vector, eps, eye, finite, length, mm, power_of_two, row_norm, tiny
+from lqrjax._core import (
+    Code,
+    Square,
+    Vector,
+    eps,
+    eye,
+    finite,
+    length,
+    mm,
+    power_of_two,
+    repeat,
+    row_norm,
+    tiny,
+    varying_alike,
+)
 
 SWEEPS_PER_ROW = 40  # two to four are usual
 EXCEPTIONAL_EVERY = 10  # sweeps without a deflation before the shifts are disturbed, to break a cycle
@@ -41,7 +54,7 @@ def _hessenberg(A: Square) -> tuple[Square, Square]:
         H = H - jnp.outer(v, mm(v, H))
         return H - jnp.outer(mm(H, v), v), Z - jnp.outer(mm(Z, v), v)
 
-    H, Z = lax.fori_loop(0, A.shape[0] - 2, clear_column, (A, eye(A)))
+    H, Z = lax.fori_loop(0, A.shape[0] - 2, clear_column, varying_alike((A, eye(A))))
     return jnp.triu(H, -1), Z
 
 

@@ -3,12 +3,29 @@
 import jax
 import jax.numpy as jnp
 
+from lqrjax._core import (
+    Autodiff,
+    Code,
+    Matrix,
+    Scalar,
+    Square,
+    eps,
+    finite,
+    first_failure,
+    frozen,
+    guard_inputs,
+    guard_outputs,
+    l1_norm,
+    product,
+    ratio,
+    repeat,
+    signs,
+    sym,
+    trusted,
+    with_value,
+)
 from lqrjax.linalg import _lyapunov as lyapunov
 from lqrjax.linalg._balance import balance, similar
-from lqrjax.linalg._compensated import product
-from lqrjax.linalg._flow import first_failure, repeat
-from lqrjax.linalg._kernels import Code, Matrix, Scalar, Square, eps, finite, mass, ratio, signs, sym, trusted
-from lqrjax.linalg._rules import Autodiff, admit, frozen, release, with_value
 from lqrjax.status import Status
 
 MAX_REFINEMENTS = (
@@ -27,7 +44,9 @@ def _refined(
         residual = AX.times(B.T).plus(-X) if discrete else AX.plus(product(X, B.T))
         correction = factor.solve(residual.plus(C).rounded)
         X = X + correction
-        return X, jnp.maximum(ratio(mass(correction), mass(X)), ratio(mass(correction * units), mass(X * units)))
+        return X, jnp.maximum(
+            ratio(l1_norm(correction), l1_norm(X)), ratio(l1_norm(correction * units), l1_norm(X * units))
+        )
 
     start = (jnp.zeros_like(C), jnp.asarray(jnp.inf, C.dtype))
     return repeat(correct, start, lambda state: state[1] > eps(C) ** 0.5 / 256, MAX_REFINEMENTS)[0]
@@ -63,6 +82,6 @@ def solve_linear(
         X = with_value(X, jnp.where((C == C.T).all(), sym(X), X))
 
     ok = status == Status.OK
-    inputs, wire = admit(inputs, ok, autodiff)
+    inputs, nan_path = guard_inputs(inputs, ok, autodiff)
     rule = lyapunov.stein_rule if discrete else lyapunov.lyapunov_rule
-    return release(rule(autodiff, scaled(*inputs), X, factor) * units, wire, ok, autodiff), status
+    return guard_outputs(rule(autodiff, scaled(*inputs), X, factor) * units, nan_path, ok, autodiff), status

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lqrjax.linalg._diagnosis import hidden_mode, indefinite, non_finite
+from lqrjax.linalg import hidden_mode, indefinite, non_finite
 from lqrjax.regulator._problem import Problem, Weights
 from lqrjax.status import Status
 

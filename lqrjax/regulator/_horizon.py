@@ -16,13 +16,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lqrjax.linalg._balance import congruent, similar
-from lqrjax.linalg._doubling import Interval, interval
-from lqrjax.linalg._kernels import Flag, Matrix, Scalar, Square, Vector, eps, mm, norm, signs, sym
+from lqrjax._core import Flag, Matrix, Scalar, Square, Vector, eps, exportable, mm, norm, signs, sym
+from lqrjax.linalg import Interval, congruent, interval, similar
 
 TWINS = 2  # one alone agrees by luck too often
 
 
+@exportable
 class Frame(NamedTuple):
     """Working states `z`, with `x = diag(d) turn z`. The scales are powers of two, and `turn` is orthogonal."""
 
@@ -48,6 +48,7 @@ class Frame(NamedTuple):
         return mm(K, self.turn.T) / self.d
 
 
+@exportable
 class Horizon(NamedTuple):
     A: Square
     B: Matrix
@@ -115,11 +116,14 @@ def spread(twins: Array) -> Array:
 
 
 def closed_interval(E: Square, gramian: Square) -> Interval:
-    """The interval of the closed form, from `E = exp(Abar s)`."""
+    """The interval of the closed form, from `E = exp(Abar s)`: Eq. 10, with decaying exponentials only."""
     return Interval(E, gramian - sym(mm(E, gramian, E.T)), jnp.zeros_like(E))
 
 
 def sweep(piece: Interval, M: Square, D: Square) -> tuple[Square, Square]:
-    """`S - P` at the start of an interval, and its transition matrix, given `D = S - P` at its end."""
+    """`S - P` at the start of an interval, and its transition matrix, given `D = S - P` at its end.
+
+    These are Eqs. 7 and 14, where `M = (I + U D)^-1`.
+    """
     phi = mm(M, piece.F)
     return piece.V + sym(mm(piece.F.T, mm(D, phi))), phi

@@ -8,14 +8,29 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lqrjax.linalg._kernels import Code, Flag, Scalar, by_precision, eye, length, mm, ratio
-from lqrjax.linalg._rules import Autodiff
-from lqrjax.regulator._path import Core, assemble, prepare_frozen, solve_core
+from lqrjax._core import (
+    Autodiff,
+    Code,
+    Flag,
+    Scalar,
+    by_precision,
+    compiled,
+    compiled_for,
+    exportable,
+    eye,
+    length,
+    mm,
+    numpy_promotion,
+    ratio,
+)
+from lqrjax.regulator._extremal import Extremal, assemble, solve_extremal
+from lqrjax.regulator._factorise import factorise_frozen
 from lqrjax.regulator._problem import Problem, Weights, single, upper
 from lqrjax.regulator._solution import as_times, ask, raise_if_failed
 from lqrjax.status import Status
 
 
+@exportable
 class Sensitivities(eqx.Module):
     """Partials at one time, or at each of several, with the parameters of Eq. 26 on the last axis.
 
@@ -39,21 +54,21 @@ class Sensitivities(eqx.Module):
         return self.status == Status.OK
 
 
-def _everything(core: Core, t: Scalar) -> tuple[dict[str, Array], Flag]:
-    path, n = core.path, core.S0.shape[0]
-    S, phi, sound = path.at(core.tf - t, t - core.t0)
-    y = path.outputs(mm(phi, path.z0), S)
-    return {"x": y[:n], "u": y[n:], "S": path.frame.form(S), "phi": path.frame.map(phi)}, sound
+def _everything(extremal: Extremal, t: Scalar) -> tuple[dict[str, Array], Flag]:
+    n = extremal.S0.shape[0]
+    S, phi, sound = extremal.at(extremal.tf - t, t - extremal.t0)
+    y = extremal.outputs(mm(phi, extremal.z0), S)
+    return {"x": y[:n], "u": y[n:], "S": extremal.frame.form(S), "phi": extremal.frame.map(phi)}, sound
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@compiled_for(3)
 def _partials(problem: Problem, weights: Weights, t: Array, autodiff: Autodiff) -> tuple[dict[str, Array], Code]:
     """Forward-mode Jacobians in the parameters, of everything at `t` and of `y_f`."""
 
     def at(p: Array) -> tuple[dict[str, Array], Code]:
-        core = solve_core(problem, Weights.from_vector(p, *problem.B.shape), autodiff, "auto")
-        answers, status = ask(_everything, core, t)
-        return answers | {"terminal_jacobian": core.y_f}, status.max(initial=0)
+        extremal = solve_extremal(problem, Weights.from_vector(p, *problem.B.shape), autodiff, "auto")
+        answers, status = ask(_everything, extremal, t)
+        return answers | {"terminal_jacobian": extremal.y_f}, status.max(initial=0)
 
     return jax.jacfwd(at, has_aux=True)(weights.to_vector())
 
@@ -76,23 +91,23 @@ def as_parameters(gradient: Weights) -> Float[Array, "*rows M"]:
     return jnp.concatenate([upper(W * (2 - jnp.eye(W.shape[-1], dtype=W.dtype))) for W in parts], axis=-1)
 
 
-def linearise(problem: Problem, weights: Weights, y_floor: Any = jnp.inf) -> tuple[Core, Float[Array, "n+m M"]]:
+def linearise(problem: Problem, weights: Weights, y_floor: Any = jnp.inf) -> tuple[Extremal, Float[Array, "n+m M"]]:
     """The solved problem and Eq. 19, by one adjoint pass per row. The passes share the solve and its factorisation."""
-    prepared = prepare_frozen(problem, weights, "auto", y_floor)
+    factors = factorise_frozen(problem, weights, "auto", y_floor)
 
-    def final(weights: Weights) -> tuple[Array, Core]:
-        core = assemble(problem, weights, prepared, "reverse")
-        return core.y_f, core
+    def final(weights: Weights) -> tuple[Array, Extremal]:
+        extremal = assemble(problem, weights, factors, "reverse")
+        return extremal.y_f, extremal
 
-    y_f, pull_back, core = jax.vjp(final, weights, has_aux=True)
+    y_f, pull_back, extremal = jax.vjp(final, weights, has_aux=True)
     (rows,) = jax.vmap(pull_back)(eye(y_f))
-    return core, jnp.where(core.status == Status.OK, as_parameters(rows), jnp.nan)
+    return extremal, jnp.where(extremal.status == Status.OK, as_parameters(rows), jnp.nan)
 
 
-@jax.jit
+@compiled
 def _terminal_jacobian(problem: Problem, weights: Weights) -> tuple[Array, Code]:
-    core, jacobian = linearise(problem, weights)
-    return jacobian, core.status
+    extremal, jacobian = linearise(problem, weights)
+    return jacobian, extremal.status
 
 
 def terminal_jacobian(problem: Problem, weights: Weights, *, throw: bool = True) -> Float[Array, "n+m M"]:
@@ -107,6 +122,7 @@ def terminal_jacobian(problem: Problem, weights: Weights, *, throw: bool = True)
     return jacobian
 
 
+@exportable
 class DerivativeCheck(eqx.Module):
     """Relative distances, in the Frobenius norm, between the analytic partials and autodiff Jacobians.
 
@@ -135,6 +151,7 @@ class DerivativeCheck(eqx.Module):
         return float(self.max_error)
 
 
+@numpy_promotion
 def check_derivatives(problem: Problem, weights: Weights, *, throw: bool = True) -> DerivativeCheck:
     """Compare the analytic partials with Jacobians from `autodiff="unrolled"`, on the current device."""
     problem, weights = single(problem, weights)

@@ -8,18 +8,20 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from lqrjax.linalg._inputs import (
+from lqrjax._core import (
     as_columns,
     as_rows,
     as_weight,
     check_shape,
     check_square,
     check_unbatched,
+    exportable,
     real_arrays,
+    sym,
 )
-from lqrjax.linalg._kernels import sym
 
 
+@exportable
 class Problem(eqx.Module):
     """The plant `x' = A x + B u`, started from `x0` at `t0` and regulated until `tf`.
 
@@ -66,6 +68,7 @@ def state_space(sys: Any, *, discrete: bool) -> tuple[Any, Any, Any]:
     return sys.A, sys.B, getattr(sys, "C", None)
 
 
+@exportable
 class Weights(eqx.Module):
     """The weights of `J = x(tf)' Sf x(tf) / 2 + integral of (x' Q x + u' R u) / 2` (Eq. 1).
 

@@ -11,14 +11,30 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from lqrjax.linalg._flow import concrete, first_failure, when
-from lqrjax.linalg._inputs import check_option, real_arrays
-from lqrjax.linalg._kernels import Code, Flag, Scalar, Vector, eps, finite, mm
-from lqrjax.linalg._lyapunov import Method
-from lqrjax.linalg._pieces import map_in_pieces
-from lqrjax.linalg._rules import Autodiff, admit, release, with_value
+from lqrjax._core import (
+    Autodiff,
+    Code,
+    Flag,
+    Scalar,
+    Vector,
+    check_option,
+    compiled_for,
+    concrete,
+    eps,
+    exportable,
+    finite,
+    first_failure,
+    guard_inputs,
+    guard_outputs,
+    map_in_pieces,
+    mm,
+    real_arrays,
+    when,
+    with_value,
+)
+from lqrjax.linalg import Method
 from lqrjax.regulator._diagnosis import diagnose_horizon
-from lqrjax.regulator._path import Core, solve_core
+from lqrjax.regulator._extremal import Extremal, solve_extremal
 from lqrjax.regulator._problem import Problem, Weights, single
 from lqrjax.status import SolveError, Status
 
@@ -26,6 +42,7 @@ ENTRIES_AT_ONCE = 2**16  # a long list of times is taken in pieces of this many 
 END_SLACK = 4  # a time this many roundings past an end of the horizon, as `arange` can give, counts as that end
 
 
+@exportable
 class Solution(eqx.Module):
     """The optimal control over a horizon, as functions of time.
 
@@ -46,7 +63,7 @@ class Solution(eqx.Module):
     status: Code
     used_doubling: Flag
     error_estimate: Scalar
-    _core: Core = eqx.field(repr=False)
+    _extremal: Extremal = eqx.field(repr=False)
     _throw: bool = eqx.field(static=True, repr=False)
 
     def __hash__(self) -> int:
@@ -59,11 +76,11 @@ class Solution(eqx.Module):
 
     def x(self, t: Any) -> Float[Array, "*t n"]:
         """The state (Eq. 13)."""
-        return self._ask(_outputs, t=t)[..., : self._core.S0.shape[-1]]
+        return self._ask(_outputs, t=t)[..., : self._extremal.S0.shape[-1]]
 
     def u(self, t: Any) -> Float[Array, "*t m"]:
         """The control `-K(t) x(t)` (Eq. 3)."""
-        return self._ask(_outputs, t=t)[..., self._core.S0.shape[-1] :]
+        return self._ask(_outputs, t=t)[..., self._extremal.S0.shape[-1] :]
 
     def K(self, t: Any) -> Float[Array, "*t m n"]:
         """The feedback gain `R^-1 B' S(t)`."""
@@ -83,11 +100,11 @@ class Solution(eqx.Module):
 
     def _ask(self, question: Callable[..., Any], **named: Any) -> Any:
         instants = as_times(self.cost, **named)
-        answer, status = ask(question, self._core, *instants)
+        answer, status = ask(question, self._extremal, *instants)
         if self._throw and concrete(self, instants, status) and status.any() and self.ok.all():
             first = tuple(np.argwhere(np.asarray(status))[0])
             asked = ", ".join(f"{np.broadcast_to(t, status.shape)[first]:.17g}" for t in instants)
-            where = f"At time {asked}, in the horizon from {self._core.t0} to {self._core.tf}."
+            where = f"At time {asked}, in the horizon from {self._extremal.t0} to {self._extremal.tf}."
             raise SolveError(Status(int(status[first])), where)
         return answer
 
@@ -102,62 +119,62 @@ def as_times(like: Array, **named: Any) -> list[Array]:
     return instants
 
 
-def _outputs(core: Core, t: Scalar) -> tuple[Vector, Flag]:
-    S, phi, sound = core.path.at(core.tf - t, t - core.t0)
-    return core.path.outputs(mm(phi, core.path.z0), S), sound
+def _outputs(extremal: Extremal, t: Scalar) -> tuple[Vector, Flag]:
+    S, phi, sound = extremal.at(extremal.tf - t, t - extremal.t0)
+    return extremal.outputs(mm(phi, extremal.z0), S), sound
 
 
-def _riccati_and_gain(core: Core, t: Scalar) -> tuple[tuple[Array, Array], Flag]:
-    S, _, sound = core.path.at(core.tf - t)
-    return (core.path.frame.form(S), core.path.frame.gain(mm(core.path.horizon.steer, S))), sound
+def _riccati_and_gain(extremal: Extremal, t: Scalar) -> tuple[tuple[Array, Array], Flag]:
+    S, _, sound = extremal.at(extremal.tf - t)
+    return (extremal.frame.form(S), extremal.frame.gain(mm(extremal.horizon.steer, S))), sound
 
 
-def _cost_to_go(core: Core, t: Scalar) -> tuple[Scalar, Flag]:
-    S, phi, sound = core.path.at(core.tf - t, t - core.t0)
-    z = mm(phi, core.path.z0)
+def _cost_to_go(extremal: Extremal, t: Scalar) -> tuple[Scalar, Flag]:
+    S, phi, sound = extremal.at(extremal.tf - t, t - extremal.t0)
+    z = mm(phi, extremal.z0)
     return 0.5 * (z * mm(S, z)).sum(), sound
 
 
-def _transition(core: Core, t1: Scalar, t0: Scalar) -> tuple[Array, Flag]:
+def _transition(extremal: Extremal, t1: Scalar, t0: Scalar) -> tuple[Array, Flag]:
     back = t1 < t0
-    S, phi, sound = core.path.at(core.tf - jnp.where(back, t0, t1), jnp.where(back, 0, t1 - t0))
-    phi = when(back, lambda: core.path.backwards(jnp.where(back, t0 - t1, 0), S), phi)
-    return core.path.frame.map(phi), sound
+    S, phi, sound = extremal.at(extremal.tf - jnp.where(back, t0, t1), jnp.where(back, 0, t1 - t0))
+    phi = when(back, lambda: extremal.backwards(jnp.where(back, t0 - t1, 0), S), phi)
+    return extremal.frame.map(phi), sound
 
 
-def _answer_once(question: Callable[..., Any], core: Core, t: Vector) -> tuple[Any, Code]:
-    autodiff, solved = core.path.autodiff, core.status == Status.OK
-    slack = END_SLACK * eps(t) * jnp.maximum(jnp.abs(core.t0), jnp.abs(core.tf))
-    inside = ((t >= core.t0 - slack) & (t <= core.tf + slack)).all()
-    t, wire = admit(t, solved & inside, autodiff)
-    nearest = jnp.where(inside, with_value(t, jnp.clip(t, core.t0, core.tf)), lax.stop_gradient(core.t0))
-    answer, sound = question(core, *nearest)
+def _answer_once(question: Callable[..., Any], extremal: Extremal, t: Vector) -> tuple[Any, Code]:
+    autodiff, solved = extremal.autodiff, extremal.status == Status.OK
+    slack = END_SLACK * eps(t) * jnp.maximum(jnp.abs(extremal.t0), jnp.abs(extremal.tf))
+    inside = ((t >= extremal.t0 - slack) & (t <= extremal.tf + slack)).all()
+    t, nan_path = guard_inputs(t, solved & inside, autodiff)
+    nearest = jnp.where(inside, with_value(t, jnp.clip(t, extremal.t0, extremal.tf)), lax.stop_gradient(extremal.t0))
+    answer, sound = question(extremal, *nearest)
     status = first_failure(
-        (~solved, core.status),
+        (~solved, extremal.status),
         (~inside, Status.OUTSIDE_HORIZON),
         (~finite(*jax.tree.leaves(answer)), Status.OVERFLOW),
         (~sound, Status.ILL_CONDITIONED),
     )
-    return release(answer, core.wire + wire, status == Status.OK, autodiff), status
+    return guard_outputs(answer, extremal.nan_path + nan_path, status == Status.OK, autodiff), status
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def ask(question: Callable[..., Any], core: Core, *instants: Array) -> tuple[Any, Array]:
-    """`question(core, *t)` at each time, and a status for each."""
-    if core.status.ndim:  # a solution that came out of `vmap` answers for each member
-        return jax.vmap(lambda member: ask(question, member, *instants))(core)
+@compiled_for(0)
+def ask(question: Callable[..., Any], extremal: Extremal, *instants: Array) -> tuple[Any, Array]:
+    """`question(extremal, *t)` at each time, and a status for each."""
+    if extremal.status.ndim:  # a solution that came out of `vmap` answers for each member
+        return jax.vmap(lambda member: ask(question, member, *instants))(extremal)
     t = jnp.stack(jnp.broadcast_arrays(*instants), axis=-1)
-    once = functools.partial(_answer_once, question, core)
+    once = functools.partial(_answer_once, question, extremal)
     if t.ndim == 1:
         return once(t)
-    return map_in_pieces(once, t, max(ENTRIES_AT_ONCE // core.S0.size, 1))
+    return map_in_pieces(once, t, max(ENTRIES_AT_ONCE // extremal.S0.size, 1))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@compiled_for(2, 3, 4)
 def _solve(problem: Problem, weights: Weights, autodiff: Autodiff, lyapunov: Method, throw: bool) -> Solution:
-    core = solve_core(problem, weights, autodiff, lyapunov)
-    cost, y_f = release((core.cost, core.y_f), core.wire, core.status == Status.OK, autodiff)
-    return Solution(cost, y_f, core.status, core.path.doubling, core.error, core, throw)
+    extremal = solve_extremal(problem, weights, autodiff, lyapunov)
+    cost, y_f = guard_outputs((extremal.cost, extremal.y_f), extremal.nan_path, extremal.status == Status.OK, autodiff)
+    return Solution(cost, y_f, extremal.status, extremal.doubling, extremal.error, extremal, throw)
 
 
 def solve(

@@ -5,14 +5,18 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex
 
-from lqrjax.linalg._diagnosis import diagnose_riccati
-from lqrjax.linalg._flow import concrete, first_failure
-from lqrjax.linalg._inputs import (
+from lqrjax._core import (
+    Autodiff,
+    Code,
+    Flag,
+    Matrix,
+    Scalar,
+    Square,
+    Value,
     as_columns,
     as_rows,
     as_weight,
@@ -20,17 +24,27 @@ from lqrjax.linalg._inputs import (
     check_shape,
     check_square,
     check_unbatched,
+    compiled,
+    compiled_for,
+    concrete,
+    exportable,
+    first_failure,
+    guard_inputs,
+    guard_outputs,
+    is_definite,
+    l1_norm,
+    mm,
+    numpy_promotion,
+    ratio,
     real_arrays,
+    sym,
 )
-from lqrjax.linalg._kernels import Code, Flag, Matrix, Scalar, Square, is_definite, mass, mm, ratio, sym
-from lqrjax.linalg._lyapunov import Method
-from lqrjax.linalg._riccati import Riccati, solve_riccati
-from lqrjax.linalg._rules import Autodiff, admit, release
+from lqrjax.linalg import Method, Riccati, diagnose_riccati, solve_riccati
 from lqrjax.regulator._problem import state_space
 from lqrjax.status import SolveError, Status
 
 
-@jax.jit
+@compiled
 def _eigenvalues(A: Array) -> Array:
     ok = jnp.isfinite(A).all(axis=(-2, -1), keepdims=True)
     poles, _ = lax.linalg.eig(jnp.where(ok, A, 0), compute_left_eigenvectors=False, enable_eigvec_derivs=True)
@@ -69,6 +83,7 @@ class _Design(eqx.Module):
         return f"{type(self).__name__}({gain}={self._gain}, {solution}={self._solution}, status={self.status})"
 
 
+@exportable
 class Regulator(_Design):
     """A steady-state regulator, `u = -K x`. It unpacks as `K, S, E`, where `E` is `poles`.
 
@@ -90,6 +105,7 @@ class Regulator(_Design):
         return self._solution
 
 
+@exportable
 class Estimator(_Design):
     """A steady-state Kalman filter. It unpacks as `L, P, E`, and has `residual` and `status` like `Regulator`."""
 
@@ -109,16 +125,16 @@ class Estimator(_Design):
 def _relative_residual(equation: Riccati, X: Square, K: Matrix) -> Scalar:
     equation, X, K = lax.stop_gradient((equation, X, K))
     C, Y, _ = equation.blocks(X)
-    drift = 1 + mass(equation.A) ** 2 if equation.discrete else 2 * mass(equation.A)
-    return ratio(mass(C - mm(Y, K)), mass(equation.Q) + drift * mass(X) + mass(Y) * mass(K))
+    drift = 1 + l1_norm(equation.A) ** 2 if equation.discrete else 2 * l1_norm(equation.A)
+    return ratio(l1_norm(C - mm(Y, K)), l1_norm(equation.Q) + drift * l1_norm(X) + l1_norm(Y) * l1_norm(K))
 
 
 def _regulator(equation: Riccati, autodiff: Autodiff, method: Method) -> Regulator:
     equation = Riccati(equation.A, equation.B, sym(equation.Q), sym(equation.R), equation.N, equation.discrete)
     refusal = first_failure((not equation.discrete and ~is_definite(equation.R), Status.NOT_DEFINITE))
-    X, K, equation, wire, status = solve_riccati(equation, refusal, method, autodiff)
+    X, K, equation, nan_path, status = solve_riccati(equation, refusal, method, autodiff)
     ok = status == Status.OK
-    K, X, closed_loop = release((K, X, equation.A - mm(equation.B, K)), wire, ok, autodiff)
+    K, X, closed_loop = guard_outputs((K, X, equation.A - mm(equation.B, K)), nan_path, ok, autodiff)
     return Regulator(K, X, closed_loop, _relative_residual(equation, X, K), status)
 
 
@@ -138,18 +154,18 @@ def _dual(named: dict[str, Array], discrete: bool) -> Riccati:
     return Riccati(named["A"].T, C.T, mm(G, named["QN"], G.T), named["RN"], N, discrete)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@compiled_for(1, 2, 3)
 def _design_regulator(named: dict[str, Array], discrete: bool, autodiff: Autodiff, method: Method) -> Regulator:
     return _regulator(_with_integrators(named, discrete), autodiff, method)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@compiled_for(1, 2, 3)
 def _design_estimator(named: dict[str, Array], discrete: bool, autodiff: Autodiff, method: Method) -> Estimator:
     # The products with G come before the solver's own guard, so a NaN in one factor must not reach the other.
     clean = functools.reduce(jnp.logical_and, [jnp.isfinite(X).all() for X in named.values()])
-    named, wire = admit(named, clean, autodiff)
+    named, nan_path = guard_inputs(named, clean, autodiff)
     dual = _regulator(_dual(named, discrete), autodiff, method)
-    L, P, closed_loop = release((dual.K.T, dual.S, dual._closed_loop.T), wire, clean, autodiff)
+    L, P, closed_loop = guard_outputs((dual.K.T, dual.S, dual._closed_loop.T), nan_path, clean, autodiff)
     return Estimator(L, P, closed_loop, dual.residual, dual.status)
 
 
@@ -160,6 +176,8 @@ _AS_MATRIX |= dict.fromkeys(("Q", "R", "QN", "RN"), as_weight)
 def _matrices(required: dict[str, Any], optional: dict[str, Any], autodiff: Any, lyapunov: Any) -> dict[str, Array]:
     check_option("autodiff", autodiff, Autodiff)
     check_option("lyapunov", lyapunov, Method)
+    if missing := [name for name, value in required.items() if value is None]:
+        raise ValueError(f"{' and '.join(missing)} must be given.")
     given = required | {name: value for name, value in optional.items() if value is not None}
     named = {name: _AS_MATRIX.get(name, as_rows)(X) for name, X in zip(given, real_arrays(**given), strict=True)}
     check_unbatched({name: (X, 2) for name, X in named.items()})
@@ -170,13 +188,42 @@ def _is_system(A: Any) -> bool:
     return hasattr(A, "dt")
 
 
+def _after_system(weights: tuple[str, ...], function: Callable[..., Value]) -> Callable[..., Value]:
+    """Names the arguments that follow a system by position, so that they cannot be mistaken for its matrices."""
+
+    @functools.wraps(function)
+    def call(*given: Any, **named: Any) -> Value:
+        if not given or not _is_system(given[0]):
+            return function(*given, **named)
+        system, *rest = given
+        rest = [M for M in rest if M is not None]
+        free = [name for name in weights if named.get(name) is None]
+        if len(rest) > len(free) or list(weights[: len(rest)]) != free[: len(rest)]:
+            raise ValueError(
+                f"After a system come {', '.join(weights)}, each once and in that order. To replace one of the "
+                "system's own matrices, pass it by name."
+            )
+        return function(system, **(named | dict(zip(weights, rest, strict=False))))
+
+    return call
+
+
+_regulator_arguments = functools.partial(_after_system, ("Q", "R", "N"))
+_estimator_arguments = functools.partial(_after_system, ("QN", "RN", "NN"))
+
+
+def _or_own(given: Any, own: Any) -> Any:
+    return own if given is None else given
+
+
+@numpy_promotion
 def _regulate(matrices: tuple[Any, ...], integral_action: Any, discrete: bool, *options: Any) -> Regulator:
     A, B, Q, R, N = matrices
     autodiff, lyapunov, throw = options
     if _is_system(A):
         discrete = discrete or bool(A.dt)
-        Q, R, N = [*(M for M in matrices[1:] if M is not None), None, None, None][:3]
-        A, B, _ = state_space(A, discrete=discrete)
+        A, own_B, _ = state_space(A, discrete=discrete)
+        B = _or_own(B, own_B)
     optional = {"N": N, "integral_action": integral_action}
     named = _matrices({"A": A, "B": B, "Q": Q, "R": R}, optional, autodiff, lyapunov)
     n, m = check_square("A", named["A"]), named["B"].shape[1]
@@ -187,17 +234,19 @@ def _regulate(matrices: tuple[Any, ...], integral_action: Any, discrete: bool, *
         check_shape(name, X, shapes.get(name, (added, n)), reason)
     design = _design_regulator(named, discrete, autodiff, lyapunov)
     if throw and concrete(named, design) and (status := Status(int(design.status))):
-        raise SolveError(status, diagnose_riccati(status, _with_integrators(named, discrete)))
+        names = [f"x[{k}]" for k in range(n)] + [f"integrator {k}" for k in range(added)]
+        raise SolveError(status, diagnose_riccati(status, _with_integrators(named, discrete), names))
     return design
 
 
+@numpy_promotion
 def _estimate(matrices: tuple[Any, ...], discrete: bool, *options: Any) -> Estimator:
     A, G, C, QN, RN, NN = matrices
     autodiff, lyapunov, throw = options
     if _is_system(A):
         discrete = discrete or bool(A.dt)
-        QN, RN, NN = [*(M for M in matrices[1:] if M is not None), None, None, None][:3]
-        A, G, C = state_space(A, discrete=discrete)
+        A, own_G, own_C = state_space(A, discrete=discrete)
+        G, C = _or_own(G, own_G), _or_own(C, own_C)
     named = _matrices({"A": A, "G": G, "C": C, "QN": QN, "RN": RN}, {"NN": NN}, autodiff, lyapunov)
     n, w, p = check_square("A", named["A"]), named["G"].shape[1], named["C"].shape[0]
     shapes = {"A": (n, n), "G": (n, w), "C": (p, n), "QN": (w, w), "RN": (p, p), "NN": (w, p)}
@@ -210,6 +259,7 @@ def _estimate(matrices: tuple[Any, ...], discrete: bool, *options: Any) -> Estim
     return design
 
 
+@_regulator_arguments
 def lqr(
     A: Any,
     B: Any = None,
@@ -231,6 +281,7 @@ def lqr(
     return _regulate((A, B, Q, R, N), integral_action, False, autodiff, lyapunov, throw)
 
 
+@_regulator_arguments
 def dlqr(
     A: Any,
     B: Any = None,
@@ -247,6 +298,7 @@ def dlqr(
     return _regulate((A, B, Q, R, N), integral_action, True, autodiff, lyapunov, throw)
 
 
+@_estimator_arguments
 def lqe(
     A: Any,
     G: Any = None,
@@ -261,11 +313,12 @@ def lqe(
 ) -> Estimator:
     """The Kalman gain for `x' = A x + G w` and `y = C x + v`, where `E[ww'] = QN`, `E[vv'] = RN` and `E[wv'] = NN`.
 
-    The filter is `x' = A x + L (y - C x)`. `lqe(sys, QN, RN)` takes the system's `B` as `G`.
+    The filter is `x' = A x + L (y - C x)`. `lqe(sys, QN, RN)` takes the system's `B` as `G`, unless `G=` is given.
     """
     return _estimate((A, G, C, QN, RN, NN), False, autodiff, lyapunov, throw)
 
 
+@_estimator_arguments
 def dlqe(
     A: Any,
     G: Any = None,

@@ -10,14 +10,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lqrjax.linalg._flow import any_failed, first_failure, select, when
-from lqrjax.linalg._kernels import Code, Flag, Scalar, Square, Vector, mm
-from lqrjax.regulator._problem import Weights
+from lqrjax._core import Code, Flag, Scalar, Square, Vector, any_failed, first_failure, mm, select, when
+from lqrjax.regulator import Weights
 from lqrjax.status import Status
 from lqrjax.tuning._goal import BINDING, Options, Task
 from lqrjax.tuning._result import History, Tuning, blank_history, conclude, recorded, unsolved
 from lqrjax.tuning._starts import Restart, bryson, lifted
-from lqrjax.tuning._step import DAMPINGS, LENGTHS, Probe
+from lqrjax.tuning._step import DAMPINGS, LENGTHS, LineSearch
 from lqrjax.tuning._structure import Chart, all_definite, forms
 from lqrjax.tuning._trial import Model, Trial, evaluate, linear_model
 
@@ -57,7 +56,7 @@ class Best(NamedTuple):
     in_the_noise: Flag
 
 
-class _Course(NamedTuple):
+class _Iterate(NamedTuple):
     move: Code  # the one under way
     trial: Trial  # where the search stands
     origin: Weights  # the definite start that restarts build on
@@ -77,7 +76,7 @@ class _Search(NamedTuple):
     tried: Code
     found: Trial
     first: Best  # the first trial, which at the start is the user's weights
-    probe: Probe
+    line_search: LineSearch
     step: Vector
     short: Scalar  # shares of the move that fall short of the goal and that overshoot it; equal until one does
     long: Scalar
@@ -88,14 +87,14 @@ class _Search(NamedTuple):
 
 
 class State(NamedTuple):
-    course: _Course
+    iterate: _Iterate
     search: _Search
-    model: tuple[Model, Square]  # about the course's trial, with its Gram matrix
+    model: tuple[Model, Square]  # about the iterate's trial, with its Gram matrix
     history: History | None
 
     @property
     def running(self) -> Flag:
-        return self.course.running
+        return self.iterate.running
 
 
 def _as_best(trial: Trial) -> Best:
@@ -107,27 +106,29 @@ def _linearised(task: Task, trial: Trial, options: Options) -> tuple[Model, Squa
     return model, mm(model.rows, model.rows.T)
 
 
-def _new_search(course: _Course, model: Model, barred: Scalar) -> _Search:
-    one, zero, no = jnp.ones_like(course.trial.merit), jnp.int32(0), jnp.bool_(False)
-    probe, no_step = Probe.first(model, course.trial.merit, zero), jnp.zeros_like(model.rows[0])
-    return _Search(zero, course.trial, course.best, probe, no_step, one, one, zero, no, no, barred)
+def _new_search(iterate: _Iterate, model: Model, barred: Scalar) -> _Search:
+    one, zero, no = jnp.ones_like(iterate.trial.merit), jnp.int32(0), jnp.bool_(False)
+    line_search, no_step = LineSearch.first(model, iterate.trial.merit, zero), jnp.zeros_like(model.rows[0])
+    return _Search(zero, iterate.trial, iterate.best, line_search, no_step, one, one, zero, no, no, barred)
 
 
 def start(task: Task, options: Options) -> State:
     trial = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, task, task.weights))
-    prepared = trial.members.prepared
-    unused = prepared._replace(status=prepared.status + Status.NON_FINITE_INPUT)  # so it sets off no rare branch
+    factors = trial.members.factors
+    unused = factors._replace(status=factors.status + Status.NON_FINITE_INPUT)  # so it sets off no rare branch
     far = jnp.full_like(task.tol, jnp.inf)
-    trial = trial._replace(weights=task.weights, members=trial.members._replace(prepared=unused), merit=far)
+    trial = trial._replace(weights=task.weights, members=trial.members._replace(factors=unused), merit=far)
     model = jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(_linearised, options=options), task, trial))
     row, zero = unsolved(task), jnp.int32(0)
     best = Best(row, trial.merit, trial.peak, jnp.bool_(False))
-    course = _Course(zero + START, trial, task.weights, trial.size, best, zero, zero, zero, zero, zero, jnp.bool_(True))
+    iterate = _Iterate(
+        zero + START, trial, task.weights, trial.size, best, zero, zero, zero, zero, zero, jnp.bool_(True)
+    )
     history = blank_history(row, options.max_steps) if options.history else None
-    return State(course, _new_search(course, model[0], far), model, history)
+    return State(iterate, _new_search(iterate, model[0], far), model, history)
 
 
-def _restart(task: Task, options: Options, state: _Course, share: Scalar) -> tuple[Weights, Flag]:
+def _restart(task: Task, options: Options, state: _Iterate, share: Scalar) -> tuple[Weights, Flag]:
     """The next restart's weights, and whether none could help."""
     restart = Restart(task, state.trial)
     growing = jnp.maximum(state.shortfall, 3) * FIRST_DECAY * 1.6 ** state.restarts.astype(share.dtype)
@@ -138,14 +139,14 @@ def _restart(task: Task, options: Options, state: _Course, share: Scalar) -> tup
     return weights, restart.hopeless(task.reachable_tol)
 
 
-def _try(task: Task, options: Options, state: _Course, search: _Search, model: Model, gram: Square) -> _Search:
+def _try(task: Task, options: Options, state: _Iterate, search: _Search, model: Model, gram: Square) -> _Search:
     """One trial of the move that is under way."""
     here, tol, structure = state.trial, task.reachable_tol, options.structure
     starting, correcting, restarting = (state.move == move for move in (START, CORRECT, RESTART))
     try_bryson = options.own_start and task.bounds is not None
     trimming, first = search.short < search.long, search.tried == 0
     share = (search.short + search.long) / 2
-    step = jnp.where(trimming, search.step, search.probe.step(model, gram))
+    step = jnp.where(trimming, search.step, search.line_search.step(model, gram))
     second = bryson(task, structure) if try_bryson else lifted(task, search.found, structure)
     weights = select(
         starting, select(first, task.weights, second), Chart.about(here.weights, structure).at(share * step)
@@ -163,17 +164,17 @@ def _try(task: Task, options: Options, state: _Course, search: _Search, model: M
     trim = found.met & ~starting & (here.size > tol) & (found.size < tol / OVERSHOOT) & (search.trims < TRIMS)
     short = jnp.where(trim & ~trimming, 0, jnp.where(trimming & ~trial.met, share, search.short))
     long = jnp.where(trimming & trial.met, share, search.long)
-    probe = search.probe.after(step, trial.merit, model, here.merit, found.merit)
+    line_search = search.line_search.after(step, trial.merit, model, here.merit, found.merit)
     try_second = first & (try_bryson | (~definite & (trial.status == Status.OK))) & (task.refusal() == Status.OK)
-    more = jnp.where(starting, try_second, correcting & ~probe.over)
+    more = jnp.where(starting, try_second, correcting & ~line_search.over)
     first_trial = select(first, _as_best(trial), search.first)
     going = jnp.where(found.met, trim, more) & (search.tried + 1 < MOST_TRIALS)
     barred = jnp.where((trial.peak > 1) & (trial.size < search.barred), trial.size, search.barred)
     trims = search.trims + trim
-    return _Search(search.tried + 1, found, first_trial, probe, step, short, long, trims, going, hopeless, barred)
+    return _Search(search.tried + 1, found, first_trial, line_search, step, short, long, trims, going, hopeless, barred)
 
 
-def _after_move(task: Task, options: Options, state: _Course, search: _Search) -> tuple[_Course, History, Flag]:
+def _after_move(task: Task, options: Options, state: _Iterate, search: _Search) -> tuple[_Iterate, History, Flag]:
     """Where a finished search leads, its row of the history, and whether that row is a new one."""
     here, found = state.trial, search.found
     starting, restarting = state.move == START, state.move == RESTART
@@ -213,7 +214,7 @@ def _after_move(task: Task, options: Options, state: _Course, search: _Search) -
         (given_up, Status.STALLED),
         (out_of_steps, Status.MAX_STEPS),
     )
-    course = _Course(
+    iterate = _Iterate(
         move=jnp.where(stalled, RESTART, CORRECT).astype(jnp.int32),
         trial=found,
         origin=select(starting, found.weights, state.origin),
@@ -226,18 +227,18 @@ def _after_move(task: Task, options: Options, state: _Course, search: _Search) -
         status=first_failure(*ends),
         running=~any_failed(*ends),
     )
-    return course, reached.row, starting | moved
+    return iterate, reached.row, starting | moved
 
 
 def advance(task: Task, options: Options, state: State) -> State:
     """One trial, and the next move if that decides this one."""
-    course, fresh = state.course, ~state.search.going
-    model = when(fresh & (course.move == CORRECT), lambda: _linearised(task, course.trial, options), state.model)
-    search = select(fresh, _new_search(course, model[0], state.search.barred), state.search)
-    search = _try(task, options, course, search, *model)
-    following, row, new = _after_move(task, options, course, search)
+    iterate, fresh = state.iterate, ~state.search.going
+    model = when(fresh & (iterate.move == CORRECT), lambda: _linearised(task, iterate.trial, options), state.model)
+    search = select(fresh, _new_search(iterate, model[0], state.search.barred), state.search)
+    search = _try(task, options, iterate, search, *model)
+    following, row, new = _after_move(task, options, iterate, search)
     history = recorded(state.history, jnp.where(new & ~search.going, following.steps, options.max_steps + 1), row)
-    return State(select(search.going, course, following), search, model, history)
+    return State(select(search.going, iterate, following), search, model, history)
 
 
 def most_turns(options: Options) -> int:
@@ -246,4 +247,4 @@ def most_turns(options: Options) -> int:
 
 
 def finish(task: Task, options: Options, state: State) -> Tuning:
-    return conclude(task, state.course.best.row, state.course.steps, state.history, state.course.status)
+    return conclude(task, state.iterate.best.row, state.iterate.steps, state.history, state.iterate.status)

@@ -1,7 +1,6 @@
 """`tune_batch`: cuts a batch into chunks of one size, and spreads them over the devices."""
 
 import contextlib
-import functools
 import itertools
 import os
 import sys
@@ -16,8 +15,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from lqrjax.linalg._flow import concrete
-from lqrjax.regulator._problem import Problem, Weights
+from lqrjax._core import compiled_for, concrete, numpy_promotion
+from lqrjax.regulator import Problem, Weights
 from lqrjax.tuning._goal import Limits, Options, Task, TuningMethod, batch_size, pose, with_batch
 from lqrjax.tuning._pool import run_pool, with_inputs, without_inputs
 from lqrjax.tuning._result import Tuning
@@ -39,7 +38,7 @@ def _sizes(task: Task, platform: str, chunk_size: int | None) -> tuple[int, int]
     return chunk, min(lanes, chunk)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@compiled_for(2, 3, 4)
 def _run_chunks(tasks: Task, counts: jax.Array, options: Options, lanes: int, mesh: Mesh) -> Tuning:
     """One chunk on each device. No device waits for another until the results are collected."""
     spread = PartitionSpec("members")
@@ -122,6 +121,7 @@ def _run_batch(task: Task, options: Options, mesh: Mesh, chunk_size: int | None,
     return results
 
 
+@numpy_promotion
 def tune_batch(
     problem: Problem,
     weights: Weights | None = None,

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from lqrjax.linalg._diagnosis import hidden_mode
-from lqrjax.regulator._diagnosis import diagnose_horizon
+from lqrjax._core import numpy_promotion
+from lqrjax.linalg import hidden_mode
+from lqrjax.regulator import diagnose_horizon
 from lqrjax.status import Status
 from lqrjax.tuning._goal import BINDING, Task
 
@@ -32,6 +33,7 @@ def _binding(status: Status, bounds: np.ndarray, peaks: np.ndarray, names: Seque
     )
 
 
+@numpy_promotion
 def explain(status: Status, task: Task, y_f: Any, peaks: Callable[[], Any], names: Sequence[str] | None = None) -> str:
     """The particulars behind a tuner's status, then its advice. `names` are those of `[x, u]`."""
     n, m = task.problem.B.shape[-2:]

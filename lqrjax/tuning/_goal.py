@@ -8,10 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lqrjax.linalg._flow import concrete, first_failure
-from lqrjax.linalg._inputs import check_option, real_arrays
-from lqrjax.linalg._kernels import Code, Flag, Scalar, Vector, eps, length, tiny
-from lqrjax.regulator._problem import RANKS, Problem, Weights, matched
+from lqrjax._core import (
+    Code,
+    Flag,
+    Scalar,
+    Vector,
+    check_option,
+    concrete,
+    eps,
+    exportable,
+    first_failure,
+    length,
+    numpy_promotion,
+    real_arrays,
+    tiny,
+)
+from lqrjax.regulator import RANKS, Problem, Weights, matched
 from lqrjax.status import Status
 from lqrjax.tuning._structure import Structure, as_structure
 
@@ -22,6 +34,7 @@ TOL_SLACK = 0.005  # the share of `tol` by which the estimated rounding error ma
 FINEST = 0.01  # of the rounding of x0 itself: a smaller final state says nothing about any real run
 
 
+@exportable
 class Limits(eqx.Module):
     """Bounds on `|u|` and `|x|` over the whole horizon.
 
@@ -121,6 +134,7 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
     )
 
 
+@numpy_promotion
 def pose(
     problem: Problem, weights: Weights | None, tol: Any, limits: Limits | None, **options: Any
 ) -> tuple[Task, Options]:

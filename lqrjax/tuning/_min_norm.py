@@ -4,26 +4,27 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from lqrjax.linalg._flow import any_failed, first_failure, select, when
-from lqrjax.linalg._kernels import (
+from lqrjax._core import (
     Code,
     Flag,
     Matrix,
     Scalar,
     Vector,
+    any_failed,
     by_precision,
+    compiled,
     eps,
+    first_failure,
     is_definite,
     is_semidefinite,
+    scan,
+    select,
     sym,
+    when,
 )
-from lqrjax.regulator._partials import linearise
-from lqrjax.regulator._path import Core
-from lqrjax.regulator._peaks import find_peaks
-from lqrjax.regulator._problem import Problem, Weights, single
-from lqrjax.regulator._solution import raise_if_failed
+from lqrjax.analysis import find_peaks
+from lqrjax.regulator import Extremal, Problem, Weights, linearise, raise_if_failed, single
 from lqrjax.status import Status
 from lqrjax.tuning._goal import Options, Task, within
 from lqrjax.tuning._result import History, Tuning, blank_history, conclude, recorded, unsolved
@@ -47,13 +48,13 @@ def minimum_norm(jacobian: Matrix, y: Vector) -> tuple[Vector, Flag]:
         overlap = jnp.where(later > k, (rows * q).sum(axis=1), 0)
         return (rows - overlap[:, None] * q, wanted - overlap * along), (q, along, left)
 
-    qs, alongs, lefts = lax.scan(orthogonalise, (jacobian / size[:, None], -y / size), later)[1]
+    qs, alongs, lefts = scan(orthogonalise, (jacobian / size[:, None], -y / size), later)[1]
 
     def add(step: Vector, row: tuple[Vector, Scalar]) -> tuple[Vector, None]:
         q, along = row
         return step + (along - (q * step).sum()) * q, None
 
-    step, _ = lax.scan(add, jnp.zeros_like(jacobian[0]), (qs, alongs), reverse=True)
+    step, _ = scan(add, jnp.zeros_like(jacobian[0]), (qs, alongs), reverse=True)
     rounding = by_precision(y, double=100, single=4) * eps(y)  # what is left of a dependent row
     return step, (lefts > rounding).all() & jnp.isfinite(step).all()
 
@@ -74,11 +75,11 @@ def _update(weights: Weights, jacobian: Matrix, y_f: Vector, structure: Structur
     return updated, first_failure((~full_rank, Status.RANK_DEFICIENT), (frozen, Status.FROZEN))
 
 
-@jax.jit
+@compiled
 def _step(problem: Problem, weights: Weights, structure: Structure) -> tuple[Weights, Code]:
-    core, jacobian = linearise(problem, weights)
-    updated, _ = _update(weights, jacobian, core.y_f, structure)
-    return jax.tree.map(lambda W: jnp.where(core.status == Status.OK, W, jnp.nan), updated), core.status
+    extremal, jacobian = linearise(problem, weights)
+    updated, _ = _update(weights, jacobian, extremal.y_f, structure)
+    return jax.tree.map(lambda W: jnp.where(extremal.status == Status.OK, W, jnp.nan), updated), extremal.status
 
 
 def min_norm_step(
@@ -114,26 +115,28 @@ def start(task: Task, options: Options) -> State:
 def advance(task: Task, options: Options, state: State) -> State:
     """One turn of the loop in the paper's Fig. 2. With several members, their conditions are stacked."""
     tol, steps, refusal = task.reachable_tol, state.steps + 1, task.refusal()
-    core, jacobian = each(lambda problem: linearise(problem, state.weights, tol), task.problem)
-    solved = core.status == Status.OK
-    row = History(state.weights, jnp.where(solved[..., None], core.y_f, jnp.nan), jnp.where(solved, core.cost, jnp.nan))
-    updated, stuck = _update(
-        state.weights, jacobian.reshape(-1, jacobian.shape[-1]), core.y_f.ravel(), options.structure
+    extremal, jacobian = each(lambda problem: linearise(problem, state.weights, tol), task.problem)
+    solved = extremal.status == Status.OK
+    row = History(
+        state.weights, jnp.where(solved[..., None], extremal.y_f, jnp.nan), jnp.where(solved, extremal.cost, jnp.nan)
     )
-    met = solved.all() & within(row.norm, core.y_error, tol).all()
+    updated, stuck = _update(
+        state.weights, jacobian.reshape(-1, jacobian.shape[-1]), extremal.y_f.ravel(), options.structure
+    )
+    met = solved.all() & within(row.norm, extremal.y_error, tol).all()
 
     def over_a_bound() -> Flag:  # the paper's steps ignore the limits, but its success has to respect them
-        def highest(_: Problem, member: Core) -> Scalar:
+        def highest(_: Problem, member: Extremal) -> Scalar:
             return find_peaks(member, task.per_bound, 1, settle=met, limit=CLEARANCE).value[0]
 
-        return ~(each(highest, task.problem, core) <= CLEARANCE).all()
+        return ~(each(highest, task.problem, extremal) <= CLEARANCE).all()
 
     ends = (
-        (~solved.all(), core.status.max()),
+        (~solved.all(), extremal.status.max()),
         (refusal != Status.OK, refusal),
         (jnp.bool_(False) if task.bounds is None else when(met, over_a_bound, jnp.bool_(False)), Status.LIMITS_NOT_MET),
         (met, Status.OK),
-        (row.norm.max() <= core.y_error.max(), Status.TOL_BELOW_PRECISION),
+        (row.norm.max() <= extremal.y_error.max(), Status.TOL_BELOW_PRECISION),
         (stuck != Status.OK, stuck),
         (steps >= options.max_steps, Status.MAX_STEPS),
     )

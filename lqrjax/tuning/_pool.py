@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lqrjax.linalg._flow import repeat, select
-from lqrjax.linalg._kernels import Code
+from lqrjax._core import Code, repeat, select
 from lqrjax.tuning._goal import Options, Task
 from lqrjax.tuning._result import Tuning
 from lqrjax.tuning._tune import METHODS

@@ -1,6 +1,5 @@
 """What a tuner returns."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -9,16 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from lqrjax.linalg._flow import concrete
-from lqrjax.linalg._kernels import Code, Flag, length
-from lqrjax.regulator._path import solve_core
-from lqrjax.regulator._peaks import channel_peaks
-from lqrjax.regulator._problem import Problem, Weights
+from lqrjax._core import Code, Flag, compiled_for, concrete, exportable, length
+from lqrjax.analysis import channel_peaks
+from lqrjax.regulator import Problem, Weights, solve_extremal
 from lqrjax.status import Status
 from lqrjax.tuning._explain import explain
 from lqrjax.tuning._goal import Task
 
 
+@exportable
 class History(eqx.Module):
     """Every iterate, on a leading axis of `max_steps + 1` rows. Row 0 is the start; rows after `steps` are NaN.
 
@@ -55,17 +53,18 @@ def recorded(history: History | None, step: Code, row: History) -> History | Non
     return jax.tree.map(lambda rows, leaf: rows.at[step].set(leaf, mode="drop"), history, row)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled_for(2)
 def peaks_of(problem: Problem, weights: Weights, batch_axes: int = 0) -> Array:
     """The largest `|[x, u]|` over the horizon, and over the members that share the weights."""
     if batch_axes:
         return lax.map(lambda pair: peaks_of(*pair, batch_axes - 1), (problem, weights))
     if problem.tf.ndim:
         return lax.map(lambda member: peaks_of(member, weights), problem).max(axis=0)
-    core = solve_core(problem, weights, "unrolled", "auto")
-    return jnp.where(core.status == Status.OK, channel_peaks(core), jnp.nan)
+    extremal = solve_extremal(problem, weights, "unrolled", "auto")
+    return jnp.where(extremal.status == Status.OK, channel_peaks(extremal), jnp.nan)
 
 
+@exportable
 class Tuning(eqx.Module):
     """The outcome of tuning.
 

@@ -3,11 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from lqrjax.linalg._balance import congruent, similar
-from lqrjax.linalg._doubling import cayley_level, steady_state
-from lqrjax.linalg._kernels import Flag, Scalar, Square, eps, eye, inverse, is_definite, length, mass, mm, sym
-from lqrjax.linalg._reachable import unreachable
-from lqrjax.regulator._problem import Problem, Weights
+from lqrjax._core import Flag, Scalar, Square, eps, eye, inverse, is_definite, l1_norm, length, mm, sym
+from lqrjax.linalg import cayley_level, congruent, similar, steady_state, unreachable
+from lqrjax.regulator import Problem, Weights
 from lqrjax.tuning._goal import Task
 from lqrjax.tuning._structure import Structure, restricted
 from lqrjax.tuning._trial import Member, Trial, worst_members
@@ -28,12 +26,12 @@ def _control_authority(problem: Problem, R: Square, d: jax.Array) -> Square:
 def lifted(task: Task, trial: Trial, structure: Structure) -> Weights:
     """The weights with a singular Q or Sf made definite, since relative steps could never leave its null space."""
     (problem, member), weights = worst_member(task, trial), trial.weights
-    d, span = member.prepared.frame.d, problem.tf - problem.t0
-    authority = mass(_control_authority(problem, weights.R, d))
+    d, span = member.factors.frame.d, problem.tf - problem.t0
+    authority = l1_norm(_control_authority(problem, weights.R, d))
     telling = jnp.where(authority > 0, 1 / (authority * span), 1)  # an Sf that just begins to matter
 
     def lift(W: Square, usual: Scalar) -> Square:
-        own = mass(congruent(W, d)) / d.size
+        own = l1_norm(congruent(W, d)) / d.size
         return jnp.where(is_definite(sym(W)), W, W + eye(W) / d**2 * jnp.where(own > 0, LIFT * own, usual))
 
     return restricted(
@@ -54,7 +52,7 @@ class Restart:
 
     def __init__(self, task: Task, trial: Trial) -> None:
         self.problem, self.member = worst_member(task, trial)
-        self.d = self.member.prepared.frame.d
+        self.d = self.member.factors.frame.d
         self.A = similar(self.problem.A, self.d)
         self.hidden = unreachable(self.A, self.problem.B / self.d[:, None])
 
@@ -76,6 +74,6 @@ class Restart:
         Sa, _ = steady_state(cayley_level(self.A + a * (eye(Q) - self.hidden), G, effort * Q), eps(Q))
         wanted = effort * Q + 2 * a * Sa
         # If Q has to stay, the same closed loop is approached by scaling all three.
-        scale = jnp.where(mass(Q) > 0, mass(Q) / mass(wanted), 1) if structure.Q == "fixed" else 1
+        scale = jnp.where(l1_norm(Q) > 0, l1_norm(Q) / l1_norm(wanted), 1) if structure.Q == "fixed" else 1
         Q, Sf = congruent(scale * wanted, 1 / d), congruent(scale * pin * Sa, 1 / d)
         return restricted(structure, weights, Weights(Q, scale * weights.R, Sf))

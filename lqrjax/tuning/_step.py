@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lqrjax.linalg._flow import repeat, select
-from lqrjax.linalg._kernels import Code, Flag, Scalar, Square, Vector, eps, eye, inverse, mm, norm
+from lqrjax._core import Code, Flag, Scalar, Square, Vector, eps, eye, inverse, mm, norm, repeat, select
 from lqrjax.tuning._trial import Model
 
 DAMPINGS = (1e-3, 1e-7, 0.3)  # in the order tried: a balanced step, nearly the paper's, nearly the gradient
@@ -36,7 +35,7 @@ def correction(model: Model, gram: Square, damping: Scalar, share: Scalar) -> Ve
     return -mm(repeat(solve, start, lambda state: state[2], ACTIVE_SET_ROUNDS)[0][0], model.rows)
 
 
-class Probe(NamedTuple):
+class LineSearch(NamedTuple):
     """Where the search over dampings and lengths stands."""
 
     damping: Code  # an index; past the last when the search is over
@@ -47,9 +46,9 @@ class Probe(NamedTuple):
     merit: Scalar  # to beat
 
     @staticmethod
-    def first(model: Model, merit: Scalar, damping: Code) -> "Probe":
+    def first(model: Model, merit: Scalar, damping: Code) -> "LineSearch":
         share = jnp.minimum(1, FIRST_AIM / jnp.maximum(model.excess.max(), FIRST_AIM))
-        return Probe(damping, jnp.int32(0), share, jnp.full_like(merit, LONGEST), jnp.int32(0), merit)
+        return LineSearch(damping, jnp.int32(0), share, jnp.full_like(merit, LONGEST), jnp.int32(0), merit)
 
     @property
     def over(self) -> Flag:
@@ -59,12 +58,12 @@ class Probe(NamedTuple):
         step = correction(model, gram, jnp.array(DAMPINGS, gram.dtype)[self.damping], self.share)
         return step * jnp.minimum(1, self.radius / norm(step))
 
-    def after(self, step: Vector, merit: Scalar, model: Model, origin: Scalar, best: Scalar) -> "Probe":
-        """The next probe, now that `step` has reached `merit`. The search began at `origin`, and has seen `best`."""
+    def after(self, step: Vector, merit: Scalar, model: Model, origin: Scalar, best: Scalar) -> "LineSearch":
+        """The next try, now that `step` has reached `merit`. The search began at `origin`, and has seen `best`."""
         better, size = merit < self.merit, norm(step)
         longer = self._replace(share=self.share * LONGER, heading=jnp.int32(1), merit=merit)
         shorter = self._replace(share=self.share * SHORTER, heading=jnp.int32(-1), radius=size * SHORTER)
         go_on = jnp.where(better, (self.heading >= 0) & (size < 0.99 * self.radius), self.heading <= 0)
         following = jnp.where(origin - best > GOOD_GAIN, len(DAMPINGS), self.damping + 1)
         same_damping = select(better, longer, shorter)._replace(tries=self.tries + 1)
-        return select(go_on & (self.tries + 1 < LENGTHS), same_damping, Probe.first(model, origin, following))
+        return select(go_on & (self.tries + 1 < LENGTHS), same_damping, LineSearch.first(model, origin, following))

@@ -8,15 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lqrjax.linalg._inputs import check_option
-from lqrjax.linalg._kernels import Flag, Square, Vector, cholesky, diagonal, eye, inverse, is_definite, mm, sym
-from lqrjax.regulator._problem import Weights
+from lqrjax._core import (
+    Flag,
+    Square,
+    Vector,
+    check_option,
+    cholesky,
+    diagonal,
+    exportable,
+    eye,
+    inverse,
+    is_definite,
+    mm,
+    sym,
+)
+from lqrjax.regulator import Weights
 
 Form = Literal["full", "diagonal", "fixed"]
 
 EASE = (1.0, 1.0, 4.0)  # how far a unit step moves Q, R and Sf. Sf acts where the state is small, so it costs no effort
 
 
+@exportable
 class Structure(eqx.Module):
     """Which entries of each weight a tuner may change. The others come back bit for bit.
 

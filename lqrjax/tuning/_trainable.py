@@ -11,31 +11,37 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from lqrjax.linalg._batched import unbatched_on_cpu
-from lqrjax.linalg._diagnosis import indefinite, non_finite
-from lqrjax.linalg._flow import concrete, first_failure, select
-from lqrjax.linalg._inputs import check_unbatched
-from lqrjax.linalg._kernels import (
+from lqrjax._core import (
     Code,
     Flag,
     Scalar,
     Square,
     Vector,
     by_precision,
+    check_unbatched,
     cholesky,
+    concrete,
     diagonal,
     eps,
+    exportable,
     eye,
     finite,
+    first_failure,
     is_definite,
     mm,
+    numpy_promotion,
+    scan,
+    select,
     sym,
+    unbatched_on_cpu,
 )
-from lqrjax.regulator._problem import Weights
+from lqrjax.linalg import indefinite, non_finite
+from lqrjax.regulator import Weights
 from lqrjax.status import SolveError, Status
 from lqrjax.tuning._structure import Form, Structure, as_structure, forms, parts
 
 
+@exportable
 class _Constant(eqx.Module):
     """A matrix that no optimiser can move. Weight decay would move a leaf, so it is one only while traced."""
 
@@ -53,6 +59,7 @@ class _Constant(eqx.Module):
         return jnp.asarray(entries.reshape(math.isqrt(entries.size), -1))
 
 
+@exportable
 class _Factored(eqx.Module):
     """One weight, `kept + F F'` with `F = diag(exp(scale)) root`.
 
@@ -80,6 +87,7 @@ class _Factored(eqx.Module):
         return W + 4 * len(W) * eps(W) * eye(W) * W  # definite by more than its own rounding
 
 
+@numpy_promotion
 def _factored(W: Square, form: Form, definite: bool) -> _Factored:
     if form == "fixed":
         return _Factored(None, None, _Constant(W), definite)
@@ -97,6 +105,7 @@ def _factored(W: Square, form: Form, definite: bool) -> _Factored:
     return _Factored(jnp.log(unit), root, kept, definite)
 
 
+@exportable
 class TrainableWeights(eqx.Module):
     """Weights as a module of unconstrained parameters. Calling it gives valid `Weights`, whatever they are.
 
@@ -118,10 +127,12 @@ class TrainableWeights(eqx.Module):
         given = parts(lax.stop_gradient(weights))
         self._parts = tuple(map(_factored, given, forms(as_structure(structure)), (False, True, False)))
 
+    @numpy_promotion
     def __call__(self) -> Weights:
         return Weights(*(part() for part in self._parts))
 
 
+@exportable
 class Fit(eqx.Module):
     """The outcome of `fit`.
 
@@ -198,6 +209,6 @@ def fit(
 
     unknown = (start, jnp.full((), jnp.nan, weights.Q.dtype))
     first = _Run(start, optimizer.init(start), unknown, unknown, jnp.bool_(True))
-    end, history = lax.scan(advance, first, length=int(steps) + 1)
+    end, history = scan(advance, first, length=int(steps) + 1)
     parameters, value = select(end.sound, end.last, end.best)
     return Fit(as_weights(parameters), value, history, first_failure((~end.sound, Status.DIVERGED)))

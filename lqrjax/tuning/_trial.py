@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from lqrjax.linalg._kernels import Code, Flag, Matrix, Scalar, Vector, eye, length, mm, tiny
-from lqrjax.regulator._path import Prepared, assemble, prepare
-from lqrjax.regulator._peaks import Peaks, find_peaks
-from lqrjax.regulator._problem import Problem, Weights
+from lqrjax._core import Code, Flag, Matrix, Scalar, Vector, compiled, eye, length, mm, tiny
+from lqrjax.analysis import Peaks, find_peaks
+from lqrjax.regulator import Factorisation, Problem, Weights, assemble, factorise_horizon
 from lqrjax.status import Status
 from lqrjax.tuning._goal import Task, within
 from lqrjax.tuning._result import History
@@ -29,7 +28,7 @@ SIDEWAYS = 0.3  # the price of turning y_f, beside that of not shrinking it
 class Member(NamedTuple):
     """One plant with the trial's weights."""
 
-    prepared: Prepared
+    factors: Factorisation
     y_f: Vector
     cost: Scalar
     y_error: Scalar
@@ -67,22 +66,22 @@ def _merit(size: Array, peak: Array, tol: Scalar) -> Array:
     return y_part + PEAK_PRICE * jnp.maximum(jnp.log(peak) + PEAK_MARGIN / 2, 0)
 
 
-@jax.jit
+@compiled
 def evaluate(task: Task, weights: Weights) -> Trial:
     tol = task.reachable_tol
 
     def solve(problem: Problem) -> Member:
-        prepared = prepare(problem, weights, "auto", tol)
-        core = assemble(problem, weights, prepared, "unrolled")
-        y_f, cost = (jnp.where(core.status == Status.OK, value, jnp.nan) for value in (core.y_f, core.cost))
+        factors = factorise_horizon(problem, weights, "auto", tol)
+        extremal = assemble(problem, weights, factors, "unrolled")
+        y_f, cost = (jnp.where(extremal.status == Status.OK, value, jnp.nan) for value in (extremal.y_f, extremal.cost))
         peaks = None
         if task.bounds is not None:  # only a trial that could be the answer is searched beyond doubt
-            peaks = find_peaks(core, task.per_bound, PEAKS, settle=length(y_f) <= tol, limit=CLEARANCE)
-        return Member(prepared, y_f, cost, core.y_error, peaks)
+            peaks = find_peaks(extremal, task.per_bound, PEAKS, settle=length(y_f) <= tol, limit=CLEARANCE)
+        return Member(factors, y_f, cost, extremal.y_error, peaks)
 
     members = each(solve, task.problem)
     sizes, peaks, _ = _distances(members, tol)
-    status, merit = members.prepared.status.max(), _merit((sizes + members.y_error).max(), peaks.max(), tol)
+    status, merit = members.factors.status.max(), _merit((sizes + members.y_error).max(), peaks.max(), tol)
     solved = (status == Status.OK) & ~jnp.isnan(merit)
     met = solved & (within(sizes, members.y_error, tol) & (peaks <= CLEARANCE)).all()
     return Trial(weights, members, sizes.max(), peaks.max(), jnp.where(solved, merit, jnp.inf), met, status)
@@ -105,7 +104,7 @@ class Model(NamedTuple):
     equal: Array
 
 
-@jax.jit
+@compiled
 def linear_model(task: Task, trial: Trial, chart: Chart) -> Model:
     """The goal, linearised in logarithms: `y_f` is close to exponential in the weights, and a peak to a power.
 
@@ -116,17 +115,17 @@ def linear_model(task: Task, trial: Trial, chart: Chart) -> Model:
 
     def conditions(problem: Problem, member: Member) -> Model:
         def readings(weights: Weights) -> Vector:
-            core = assemble(problem, weights, member.prepared, "reverse")
+            extremal = assemble(problem, weights, member.factors, "reverse")
             if member.peaks is None:
-                u0 = mm(core.path.horizon.steer, mm(core.S0, core.path.z0))
-                return jnp.append(core.y_f, (u0**2).sum())
+                u0 = mm(extremal.horizon.steer, mm(extremal.S0, extremal.z0))
+                return jnp.append(extremal.y_f, (u0**2).sum())
 
             # A peak's time is stationary, so its derivative is that of the value at that time.
             def height(peak: Peaks) -> Scalar:
-                S, phi, _ = core.path.at(peak.to_go, peak.elapsed)
-                return jnp.abs(task.per_bound * core.path.outputs(mm(phi, core.path.z0), S))[peak.channel]
+                S, phi, _ = extremal.at(peak.to_go, peak.elapsed)
+                return jnp.abs(task.per_bound * extremal.outputs(mm(phi, extremal.z0), S))[peak.channel]
 
-            return jnp.concatenate([core.y_f, jax.vmap(height)(member.peaks)])
+            return jnp.concatenate([extremal.y_f, jax.vmap(height)(member.peaks)])
 
         values, pull_back = jax.vjp(readings, trial.weights)
         rows = jax.vmap(lambda bar: chart.pull_back(pull_back(bar)[0]))(eye(values))

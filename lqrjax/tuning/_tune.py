@@ -4,10 +4,8 @@ import functools
 from types import ModuleType
 from typing import Any
 
-import jax
-
-from lqrjax.linalg._flow import repeat
-from lqrjax.regulator._problem import Problem, Weights
+from lqrjax._core import compiled_for, repeat
+from lqrjax.regulator import Problem, Weights
 from lqrjax.tuning import _auto, _min_norm
 from lqrjax.tuning._goal import Limits, Options, Task, TuningMethod, batch_axes, batch_size, pose, with_batch
 from lqrjax.tuning._result import Tuning
@@ -17,7 +15,7 @@ from lqrjax.tuning._structure import Structure
 METHODS: dict[str, ModuleType] = {"auto": _auto, "min_norm": _min_norm}
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled_for(1)
 def _run(task: Task, options: Options) -> Tuning:
     method = METHODS[options.method]
     advance = functools.partial(method.advance, task, options)

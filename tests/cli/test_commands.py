@@ -12,8 +12,8 @@ from scipy.interpolate import CubicSpline
 
 import lqrjax
 from lqrjax.cli._commands import EXAMPLES
-from lqrjax.cli._files import read_file
-from lqrjax.cli._job import make_job
+from lqrjax.io._files import read_file
+from lqrjax.io._job import make_job
 from tests.cli.running import as_json, refused, run
 from tests.cli.saved import ARRAYS, FILES, KEYS, mat
 from tests.reference import confirm
@@ -121,7 +121,7 @@ def test_an_interrupted_run_leaves_the_earlier_files_whole(monkeypatch):
 
     run("solve", "--out", "out")
     before = contents()
-    monkeypatch.setattr("lqrjax.cli._export._write_report", interrupted)
+    monkeypatch.setattr("lqrjax.cli._report.write_report", interrupted)
     assert run("solve", "--tf", 5, "--out", "out").exit_code != 0
     assert contents() == before and len(before) == 4
 

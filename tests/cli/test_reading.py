@@ -12,10 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from lqrjax.cli._bounds import InputError
-from lqrjax.cli._files import read_file
-from lqrjax.cli._job import make_job
-from lqrjax.cli._notation import parse_matrix
+from lqrjax.io._bounds import InputError
+from lqrjax.io._files import read_file
+from lqrjax.io._job import make_job
+from lqrjax.io._notation import parse_matrix
 from tests.cli.running import refused, run
 from tests.cli.saved import ARRAYS, FILES, KEYS, MINUS, TOML, mat, npz
 

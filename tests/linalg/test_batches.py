@@ -6,8 +6,8 @@ import pytest
 import scipy.linalg
 
 import lqrjax
-from lqrjax.linalg import _kernels as kernels
-from lqrjax.linalg._pieces import piece_size
+from lqrjax._core import _kernels as kernels
+from lqrjax._core._pieces import piece_size
 from tests import plants, reference
 from tests.reference import error
 

@@ -87,3 +87,9 @@ def test_bartels_stewart_on_our_qr_iteration(monkeypatch, discrete):
 
     for X, (left, right) in zip(both(A, B, C), [(A, B), (A.T, B.T)], strict=True):
         assert error(X - left @ X @ right.T if discrete else -left @ X - X @ right.T, C) < 1e-12
+
+
+def test_empty_inputs_keep_their_batch_axes():
+    for solver in (linalg.solve_continuous_lyapunov, linalg.solve_discrete_lyapunov):
+        assert solver(np.zeros((3, 1, 0, 0)), np.zeros((2, 0, 0))).shape == (3, 2, 0, 0)
+    assert linalg.solve_sylvester(np.zeros((3, 0, 0)), np.eye(2), np.zeros((0, 2))).shape == (3, 0, 2)

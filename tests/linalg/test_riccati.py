@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lqrjax
-from lqrjax import SolveError, Status
+from lqrjax import SolveError, Status, linalg
 from tests import plants, reference
 from tests.reference import error
 
@@ -100,3 +100,9 @@ def test_accurate_or_a_status(dtype, tolerance, seed):
         assert error(design.S, reference.care(A, B, Q, R), 1e-30) < tolerance
     else:
         assert np.isnan(design.S).all()
+
+
+@pytest.mark.parametrize("solver", [linalg.solve_continuous_are, linalg.solve_discrete_are])
+def test_a_singular_e_is_named(solver):
+    with pytest.raises(lqrjax.SolveError, match="SINGULAR_EQUATION: Matrix e is numerically singular"):
+        solver(*plants.easy(0)[:4], e=np.diag([1.0, 1.0, 0.0]))

@@ -59,3 +59,23 @@ def test_poles_are_computed_only_when_asked_for():
     inputs = plants.easy(0)[:4]
     assert " eig[" not in str(jax.make_jaxpr(lqrjax.lqr)(*inputs))
     assert " eig[" in str(jax.make_jaxpr(lambda *inputs: lqrjax.lqr(*inputs).poles)(*inputs))
+
+
+def test_keywords_beside_a_system_keep_their_meaning():
+    system = control.ss(-1, 1, 1, 0)
+    assert np.isclose(lqrjax.lqe(system, G=5.0, QN=2, RN=0.3).L[0, 0], np.sqrt(1 + 50 / 0.3) - 1)
+    assert np.isclose(lqrjax.lqe(system, 2, RN=0.3, C=2).L[0, 0], (np.sqrt(1 + 8 / 0.3) - 1) / 2)
+    for design in (lqrjax.lqr(system, 3, R=2.0), lqrjax.lqr(system, R=2.0, Q=3), lqrjax.lqr(A=system, Q=3, R=2)):
+        assert np.isclose(design.K[0, 0], np.sqrt(2.5) - 1)
+    with pytest.raises(ValueError, match="Q must be given"):
+        lqrjax.lqr(system, R=2.0, N=0.5)
+    with pytest.raises(ValueError, match="After a system come Q, R, N"):
+        lqrjax.lqr(system, 3, Q=2.0)
+
+
+def test_advice_names_integrators_and_states_that_can_be_left_out():
+    with pytest.raises(lqrjax.SolveError, match=r"integrator 0.*zero at the origin") as caught:
+        lqrjax.lqr([[0, 1], [0, -1.875]], [0, 125], np.ones(3), 1, integral_action=[[0, 1]])
+    assert "x[2]" not in str(caught.value)
+    with pytest.raises(lqrjax.SolveError, match=r"does not weigh.*x\[0\].*leave that state out"):
+        lqrjax.lqr([[0, 1], [0, -1.875]], [0, 125], [0, 1], 1)

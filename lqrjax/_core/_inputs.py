@@ -1,0 +1,100 @@
+"""Turns what users pass into checked JAX arrays."""
+
+from collections.abc import Mapping
+from typing import Any, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from lqrjax._core._settings import numpy_promotion
+
+
+def _numeric(name: str, value: Any) -> Any:
+    if isinstance(value, jax.Array):
+        array: Any = value
+    else:
+        if hasattr(value, "toarray"):  # a SciPy sparse matrix
+            value = value.toarray()
+        holds_jax = isinstance(value, list | tuple) and any(isinstance(x, jax.Array) for x in jax.tree.leaves(value))
+        try:
+            array = jnp.asarray(value) if holds_jax else np.asarray(value)
+            if array.dtype == object and None not in array:  # huge integers, fractions, symbolic numbers
+                array = array.astype(float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be an array of real numbers, with rows of equal length.") from error
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise ValueError(f"{name} is complex, but only real input is supported.")
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise ValueError(f"{name} must be an array of real numbers, not {value!r:.60}.")
+    return array
+
+
+@numpy_promotion
+def real_arrays(**named: Any) -> list[Array]:
+    """The arguments as arrays of one floating type: that of the floating arrays among them, or JAX's default.
+
+    Python numbers and integer arrays have no precision of their own, so they follow the rest.
+    """
+    arrays = [_numeric(name, value) for name, value in named.items()]
+    stated = [
+        leaf.dtype
+        for leaf in jax.tree.leaves(list(named.values()))
+        if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating) and not getattr(leaf, "weak_type", False)
+    ]
+    single = bool(stated) and all(dtype.itemsize <= 4 for dtype in stated)
+    dtype = jnp.result_type(np.float32 if single else float)
+    return [
+        array if isinstance(array, jax.Array) and array.dtype == dtype and not array.weak_type else _cast(array, dtype)
+        for array in arrays
+    ]
+
+
+def _cast(array: Any, dtype: Any) -> Array:
+    with np.errstate(over="ignore"):  # what overflows becomes infinity, which the solvers report
+        return jnp.asarray(array, dtype=dtype)
+
+
+def as_columns(B: Array) -> Array:
+    """A scalar as 1 by 1, and a 1-D array as a column."""
+    return B.reshape(-1, 1) if B.ndim < 2 else B
+
+
+def as_weight(W: Array) -> Array:
+    """A scalar as 1 by 1, and a 1-D array as a diagonal."""
+    return jnp.diag(W.reshape(-1)) if W.ndim < 2 else W
+
+
+def as_rows(A: Array) -> Array:
+    """A scalar as 1 by 1, and a 1-D array as a row."""
+    return A.reshape(1, -1) if A.ndim < 2 else A
+
+
+def check_square(name: str, X: Array) -> int:
+    """The size of a non-empty square matrix on the last two axes."""
+    if X.shape[-1] != X.shape[-2] or X.shape[-1] == 0:
+        raise ValueError(f"{name} must be a non-empty square matrix, but its shape is {X.shape}.")
+    return X.shape[-1]
+
+
+def check_shape(name: str, X: Array, shape: tuple[int, ...], reason: str) -> None:
+    """Require that the last axes are `shape`."""
+    if X.ndim < len(shape) or X.shape[X.ndim - len(shape) :] != shape or 0 in shape:
+        expected = "be non-empty" if 0 in shape else f"have shape {shape}"
+        raise ValueError(f"{name} must {expected}, {reason}, but its shape is {X.shape}.")
+
+
+def check_unbatched(arrays: Mapping[str, tuple[Array, int]]) -> None:
+    """Require that each `(array, rank)` has no batch axis."""
+    for name, (X, rank) in arrays.items():
+        if X.ndim != rank:
+            raise ValueError(
+                f"{name} must have {rank} axes, but its shape is {X.shape}. For a batch, wrap the call in jax.vmap."
+            )
+
+
+def check_option(name: str, value: Any, choices: Any) -> None:
+    """Require that `value` is one of the strings of a `Literal` type."""
+    if not isinstance(value, str) or value not in get_args(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, get_args(choices)))}, not {value!r}.")

@@ -1,0 +1,125 @@
+"""Runs a job. This is the first module of a command that loads JAX."""
+
+import dataclasses
+from typing import Any, cast
+
+import numpy as np
+
+from lqrjax import examples
+from lqrjax.io._bounds import InputError
+from lqrjax.io._job import Job
+from lqrjax.regulator import Problem, Weights, check_derivatives, diagnose_horizon, solve
+from lqrjax.status import Status
+from lqrjax.tuning import Limits, Structure, Task, Tuning, explain, peaks_of, tune
+
+_BAD_INPUT = (Status.NON_FINITE_INPUT, Status.NOT_DEFINITE, Status.BAD_HORIZON)
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """One set of weights, and what they give. The numbers are NaN if the problem could not be solved."""
+
+    weights: dict[str, np.ndarray]
+    y_f: np.ndarray
+    cost: float
+    peaks: np.ndarray  # of [x, u]
+
+    @property
+    def size(self) -> float:
+        return float(np.hypot.reduce(self.y_f))
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    job: Job
+    status: Status
+    message: str
+    goal_met: bool
+    final: Design
+    initial: Design | None = None
+    tuning: Tuning | None = None
+
+    @property
+    def steps(self) -> int:
+        return 0 if self.tuning is None else int(self.tuning.steps)
+
+
+def problem_of(job: Job) -> Problem:
+    return Problem(job.A, job.B, job.x0, job.tf, t0=job.t0)
+
+
+def limits_of(job: Job) -> Limits | None:
+    return Limits(job.u_max, job.x_max) if np.isfinite(job.bounds).any() else None
+
+
+def _weights_of(job: Job) -> Weights:
+    return Weights(**job.weights) if job.weights else Weights.identity(*job.B.shape)
+
+
+def _design(job: Job, weights: Weights, y_f: Any, cost: Any) -> Design:
+    matrices = {name: np.asarray(W) for name, W in vars(weights).items()}
+    return Design(matrices, np.asarray(y_f), float(cost), np.asarray(peaks_of(problem_of(job), weights)))
+
+
+def _checked(job: Job, code: Any) -> Status:
+    if (status := Status(int(code))) in _BAD_INPUT:
+        raise InputError(f"{diagnose_horizon(status, problem_of(job), _weights_of(job))} {status.message}")
+    return status
+
+
+def _failure(job: Job, status: Status) -> str:
+    return f"{diagnose_horizon(status, problem_of(job), _weights_of(job))} {status.message}".strip()
+
+
+def tune_job(job: Job) -> Outcome:
+    problem, start = problem_of(job), _weights_of(job) if job.weights else None
+    options: dict[str, Any] = {"method": job.method, "structure": Structure(**cast(Any, job.structure))}
+    tuned = tune(problem, start, tol=job.tol, max_steps=job.max_steps, limits=limits_of(job), **options)
+    status, history = _checked(job, tuned.status), tuned.history
+    assert history is not None
+    first = Weights(*(np.asarray(W)[0] for W in vars(history.weights).values()))
+    initial = _design(job, first, np.asarray(history.y_f)[0], np.asarray(history.cost)[0])
+    final = _design(job, tuned.weights, tuned.y_f, tuned.cost)
+    task = Task(problem, tuned.weights, *tuned._goal)
+    message = explain(status, task, tuned.y_f, lambda: final.peaks, job.state_names + job.input_names)
+    return Outcome(job, status, message, status == Status.OK, final, initial, tuned)
+
+
+def solve_job(job: Job) -> Outcome:
+    solution = solve(problem_of(job), _weights_of(job), throw=False)
+    status, final = _checked(job, solution.status), _design(job, _weights_of(job), solution.y_f, solution.cost)
+    met = bool(final.size <= job.tol and (final.peaks <= job.bounds).all())
+    verdict = "meet the goal." if met else "do not meet the goal; `lqrjax tune` looks for some that do."
+    return Outcome(job, status, _failure(job, status) if status else f"Solved. These weights {verdict}", met, final)
+
+
+def check_job(job: Job) -> dict[str, Any]:
+    """The keys of a result, and how far each analytic partial is from autodiff."""
+    import jax
+
+    problem, weights = problem_of(job), _weights_of(job)
+    solution = solve(problem, weights, throw=False)
+    _checked(job, solution.status)
+    found = check_derivatives(problem, weights, throw=False)
+    status = Status(int(found.status))
+    verdict = "agree with autodiff." if found.ok else "differ from autodiff by more than the tolerance."
+    return {
+        "status": status.name,
+        "message": _failure(job, status) if status else f"The analytic partials {verdict}",
+        "ok": bool(found.ok),
+        "device": jax.devices()[0].device_kind,
+        "errors": {name: float(error) for name, error in found.errors.items()},
+        "tolerance": float(found.tolerance),
+        "steps": 0,
+        **{name: np.asarray(W) for name, W in vars(weights).items()},
+        "y_f": np.asarray(solution.y_f),
+        "cost": float(solution.cost),
+    }
+
+
+def example_keys(name: str) -> dict[str, Any]:
+    """A built-in plant as the keys of a problem file."""
+    example = getattr(examples, name)()
+    arrays = vars(example.problem) | {key: bound for key, bound in vars(example.limits).items() if bound is not None}
+    names = {"state_names": list(example.state_names), "input_names": list(example.input_names)}
+    return {key: np.asarray(array) for key, array in arrays.items()} | {"tol": example.tol} | names

@@ -1,0 +1,131 @@
+"""Turns the value of one key, as any format gave it, into an array of the right shape, or into words."""
+
+from typing import Any
+
+import numpy as np
+
+from lqrjax.io._bounds import MOST_ENTRIES, InputError, excerpt, too_large
+from lqrjax.io._notation import check_rectangular, parse_matrix
+
+ASYMMETRY = 1e-6  # more than rounding to a few printed digits could leave
+INDEFINITE = 1e-10  # plainly negative; the solver judges the cases at rounding level
+LIMITS = ("u_max", "x_max")
+
+
+class FlagText(str):
+    """A value from the command line, where `1,2` is two numbers."""
+
+
+def _plain(value: Any) -> Any:
+    """Text as str and lists, out of the arrays that binary files wrap it in."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "SU":
+        words = [word.decode(errors="replace") if isinstance(word, bytes) else word for word in value.ravel().tolist()]
+        return words[0].rstrip() if len(words) == 1 else [word.rstrip() for word in words]
+    return [_plain(entry) for entry in value] if isinstance(value, list) else value
+
+
+def _number(key: str, entry: Any) -> float:
+    if entry is None and key in LIMITS:  # JSON has no infinity
+        return np.inf
+    if isinstance(entry, str) and len(rows := parse_matrix(key, entry)) == 1 and len(rows[0]) == 1:
+        return rows[0][0]
+    if isinstance(entry, bool) or not isinstance(entry, int | float):
+        raise InputError(f"{key} holds {excerpt(entry)}, where a number is needed. Write a number or rows of numbers.")
+    return float(entry) if not abs(entry) >= 2**1023 * 2 - 2**970 else np.inf if entry > 0 else -np.inf
+
+
+def _rows(key: str, value: Any) -> list[list[float]]:
+    if isinstance(value, str):
+        return parse_matrix(key, value, flag=isinstance(value, FlagText))
+    entries = value if isinstance(value, list) else [value]
+    rows = entries if all(isinstance(row, list) for row in entries) else [entries]
+    if sum(map(len, rows)) > MOST_ENTRIES:
+        raise too_large(key)
+    check_rectangular(key, rows)
+    return [[_number(key, entry) for entry in row] for row in rows]
+
+
+def matrix(key: str, value: Any) -> np.ndarray:
+    """Finite real numbers on two axes. A limit may be infinite."""
+    if isinstance(value, np.ndarray) and value.dtype.kind not in "SU":
+        if value.dtype.kind not in "biuf" or value.ndim > 2:
+            raise InputError(f"{key} is {value.dtype.name} with {value.ndim} axes. Save it as a real matrix.")
+        with np.errstate(all="ignore"):
+            M = np.atleast_2d(value.astype(float))
+    else:
+        M = np.array(_rows(key, value if isinstance(value, str) else _plain(value)), float, ndmin=2)
+    if M.size == 0:
+        raise InputError(f"{key} is empty. Give it a value.")
+    for i, j in np.argwhere(np.isnan(M) if key in LIMITS else ~np.isfinite(M))[:1]:
+        place = f" in row {i + 1}, column {j + 1}" if M.size > 1 else ""
+        raise InputError(f"{key} is {'NaN' if np.isnan(M[i, j]) else 'infinite'}{place}. Put a finite number there.")
+    return M
+
+
+def misshapen(key: str, M: np.ndarray, needed: str) -> InputError:
+    whole = (np.round(M) == M).all() and M.shape[1] % 2 == 0 and (M[:, 1::2] >= 0).all() and M[:, 1::2].any()
+    hint = " If a comma was meant as a decimal comma, write a point." if whole else ""
+    return InputError(f"{key} is {M.shape[0]} by {M.shape[1]}, but it must be {needed}.{hint}")
+
+
+def scalar(key: str, value: Any) -> float:
+    if (M := matrix(key, value)).size != 1:
+        raise misshapen(key, M, "one number")
+    return float(M[0, 0])
+
+
+def vector(key: str, value: Any, size: int, channel: str) -> np.ndarray:
+    """A row or a column. One number stands for a limit on every channel."""
+    M = matrix(key, value)
+    if key in LIMITS and (M < 0).any():
+        raise InputError(f"{key} bounds an absolute value, so it cannot be negative. Use inf for no bound.")
+    if M.shape not in ((1, size), (size, 1)) and not (key in LIMITS and M.size == 1):
+        raise misshapen(key, M, f"{'one number, or ' * (key in LIMITS)}a vector of {size}, an entry for each {channel}")
+    return np.broadcast_to(M.ravel(), size).copy()
+
+
+def weight(key: str, value: Any, size: int, notes: list[str]) -> np.ndarray:
+    """A scalar is that multiple of the identity, and a vector is a diagonal."""
+    W = matrix(key, value)
+    if W.shape in ((1, 1), (1, size), (size, 1)):
+        W = np.diag(np.broadcast_to(W.ravel(), size))
+    if W.shape != (size, size):
+        raise misshapen(key, W, f"{size} by {size}, a diagonal of {size}, or one number")
+    largest = np.abs(W).max() or 1.0
+    unit = W / largest
+    if np.abs(unit - unit.T).max() > ASYMMETRY:
+        notes.append(f"{key} is not symmetric, so its symmetric part is used.")
+    least = np.linalg.eigvalsh(unit + unit.T)[0] / 2
+    if least < -INDEFINITE or (key == "R" and (np.diag(W) <= 0).any()):
+        need = "positive definite" if key == "R" else "positive semidefinite"
+        raise InputError(f"{key} must be {need}, but it has the eigenvalue {least * largest:.3g}. Raise its diagonal.")
+    return W
+
+
+def names(key: str, value: Any, size: int) -> tuple[str, ...]:
+    words = _plain(value)
+    words = [words] if isinstance(words, str) else words
+    if not isinstance(words, list) or not all(isinstance(word, str) for word in words) or len(words) != size:
+        raise InputError(f"{key} must be a list of {size} names in quotes, not {excerpt(words)}.")
+    return tuple(words)
+
+
+def choice(key: str, value: Any, choices: tuple[str, ...]) -> str:
+    word = _plain(value)
+    if not isinstance(word, str) or (word := word.strip().lower().replace("-", "_")) not in choices:
+        raise InputError(f"{key} must be one of {', '.join(choices)}, not {excerpt(word)}.")
+    return word
+
+
+def structure(value: Any) -> dict[str, str]:
+    """From one word for all three weights, a list of three, a table, or `Q=diagonal,R=fixed`."""
+    given, found = _plain(value), dict.fromkeys(("Q", "R", "Sf"), "full")
+    if isinstance(given, str) and "=" in given:
+        given = dict(pair.partition("=")[::2] for pair in given.split(","))
+    elif isinstance(given, list) and len(given) == len(found):
+        given = dict(zip(found, given, strict=True))
+    for name, form in (given if isinstance(given, dict) else dict.fromkeys(found, given)).items():
+        if (key := name.strip().capitalize()) not in found:
+            raise InputError(f"structure takes Q, R and Sf, not {excerpt(name)}. In TOML, put other keys above it.")
+        found[key] = choice("structure", form, ("full", "diagonal", "fixed"))
+    return found

@@ -1,0 +1,69 @@
+"""The paper's Figs. 3 to 6, the limits and the gain schedule.
+
+Each function returns a Matplotlib `Figure`, and needs no screen: save it with `.savefig(path)`, or show it in a
+notebook. Where one takes a `design`, that is a `Tuning`, drawn as initial against tuned, or plain `Weights`.
+"""
+
+import typing as _typing
+
+import numpy as _np
+from matplotlib.figure import Figure as _Figure
+
+from lqrjax.plot import _panels
+from lqrjax.regulator import Problem as _Problem
+from lqrjax.regulator import Weights as _Weights
+from lqrjax.tuning import Limits as _Limits
+from lqrjax.tuning import Tuning as _Tuning
+
+__all__ = ["controls", "convergence", "gains", "report", "states", "weights"]
+
+_Names = _typing.Sequence[str] | None
+
+
+def convergence(tuning: _Tuning) -> _Figure:
+    """Fig. 3: the norm of the final state and control, and the cost, at each step."""
+    return _panels.draw([("Convergence", _panels.convergence(tuning))])
+
+
+def weights(tuning: _Tuning) -> _Figure:
+    """Fig. 4: the entries of Q, R and Sf at each step; of a matrix with more than three rows, the diagonal."""
+    return _panels.draw([("Weights", _panels.weights(tuning))])
+
+
+def states(
+    problem: _Problem, design: _Tuning | _Weights, *, limits: _Limits | None = None, state_names: _Names = None
+) -> _Figure:
+    """Fig. 5: each state over time, with its limit. A `Tuning` brings the limits that it was tuned for."""
+    run = _panels.Run(problem, design, limits, state_names, None)
+    return _panels.draw([("States", run.channels(_np.arange(run.n)))])
+
+
+def controls(
+    problem: _Problem, design: _Tuning | _Weights, *, limits: _Limits | None = None, input_names: _Names = None
+) -> _Figure:
+    """Fig. 6: each control over time, with its limit."""
+    run = _panels.Run(problem, design, limits, None, input_names)
+    return _panels.draw([("Controls", run.channels(run.n + _np.arange(run.m)))])
+
+
+def gains(
+    problem: _Problem, design: _Tuning | _Weights, *, state_names: _Names = None, input_names: _Names = None
+) -> _Figure:
+    """The gain schedule `K(t)`: a panel for each input, with a line for each state."""
+    return _panels.draw([("Gain schedule", _panels.Run(problem, design, None, state_names, input_names).gains())])
+
+
+def report(
+    problem: _Problem,
+    design: _Tuning | _Weights,
+    *,
+    limits: _Limits | None = None,
+    state_names: _Names = None,
+    input_names: _Names = None,
+) -> _Figure:
+    """All of the above on one page."""
+    run = _panels.Run(problem, design, limits, state_names, input_names)
+    sections = [("States and controls", run.channels(_np.arange(run.n + run.m))), ("Gain schedule", run.gains())]
+    if isinstance(design, _Tuning) and design.history is not None:
+        sections.append(("Tuning", _panels.convergence(design) + _panels.weights(design)))
+    return _panels.draw(sections)

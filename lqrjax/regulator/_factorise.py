@@ -1,0 +1,142 @@
+"""Chooses how one finite-horizon problem is solved, solves it over the whole horizon, and estimates the error."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from lqrjax._core import (
+    Code,
+    Scalar,
+    Square,
+    Vector,
+    compiled_for,
+    diagonal,
+    eps,
+    eye,
+    finite,
+    first_failure,
+    in_pieces,
+    inverse,
+    is_definite,
+    is_semidefinite,
+    mm,
+    repeat,
+    select,
+    trusted,
+    when,
+)
+from lqrjax.linalg import Interval, Method, balance, staircase
+from lqrjax.regulator._closed_form import closed_form
+from lqrjax.regulator._estimate import Factorisation, Readout, measured
+from lqrjax.regulator._horizon import Frame, Horizon, sweep
+from lqrjax.regulator._problem import Problem, Weights, symmetrised
+from lqrjax.status import Status
+
+GROWTH = 100.0  # an unstable mode that has grown this much has shown its weight in S, and has cost four digits
+BASES = 4
+TWINS_SAFETY = 2.0
+
+
+def _doubled(
+    horizon: Horizon, readout: Readout, turn: Square, P: Square, growth: Scalar
+) -> tuple[Factorisation, Square]:
+    """Solve by doubling about `P`. Returns the factorisation and `S` at the start of the interval that was reached."""
+    pieces, Ds = horizon.twins(P, horizon.span, turn, growth)
+    Ms = jax.vmap(lambda piece, D: inverse(eye(P) + mm(piece.U, D)))(pieces, Ds)
+    excesses, phis = jax.vmap(sweep)(pieces, Ms, Ds)
+    whole, M = jax.tree.map(lambda twins: twins[0], (pieces, Ms))
+    turned, unknown = horizon.turned(turn), jnp.full_like(horizon.span, jnp.inf)
+    overflow = ~finite(whole.F, whole.V) & finite(turned.G)
+    factors = Factorisation(
+        jnp.bool_(False), Frame(readout.d, turn), P, jnp.zeros_like(P), whole, M, unknown, unknown, unknown, overflow
+    )
+    return measured(turned, readout, factors, excesses, phis, TWINS_SAFETY), P + excesses[0]
+
+
+def _best_doubling(horizon: Horizon, readout: Readout, closed: Factorisation) -> Factorisation:
+    """The most accurate of the closed form and of doubling about several bases, in two frames.
+
+    The base zero cancels nothing, but lets an unstable mode that Q does not weigh grow until the others are lost. A
+    base that is close to S holds that mode down. So the tries are: zero; a probe from zero that stops at `GROWTH`, only
+    to learn S; that S; and the S(t0) which that gave.
+
+    The states as given keep the grading of a stiff plant. But if a direction that the inputs barely reach is not one of
+    them, the rounding of G and U drowns it, so the same tries follow in the states of the controllability staircase.
+    """
+    stairs, _ = staircase(horizon.A, horizon.B)
+
+    def attempt(state: tuple[Factorisation, Square, Code]) -> tuple[Factorisation, Square, Code]:
+        best, S, k = state
+        probe, turn = k % BASES == 1, jnp.where(k < BASES, eye(S), stairs)
+        P = lax.stop_gradient(jnp.where(k % BASES <= 1, 0, S))
+        factors, S = _doubled(horizon, readout, turn, P, jnp.where(probe, GROWTH, jnp.inf))
+        overflow = jnp.where(
+            k == 0, factors.overflow, best.overflow & (factors.overflow | (k != 2))
+        )  # held down or not
+        return (
+            select(~probe & (factors.error_ratio <= best.error_ratio), factors, best)._replace(overflow=overflow),
+            S,
+            k + 1,
+        )
+
+    start = (closed, jnp.zeros_like(horizon.A), jnp.int32(0))
+    return repeat(attempt, start, lambda state: state[0].error_ratio > 1, 2 * BASES)[0][0]
+
+
+def refusal(problem: Problem, weights: Weights) -> Code:
+    """The status of the checks on the inputs. The weights are symmetric."""
+    semidefinite = jax.vmap(is_semidefinite)(jnp.stack([weights.Q, weights.Sf])).all()
+    return first_failure(
+        (~finite(*jax.tree.leaves((problem, weights))), Status.NON_FINITE_INPUT),
+        (~(semidefinite & is_definite(weights.R)), Status.NOT_DEFINITE),
+        (problem.tf <= problem.t0, Status.BAD_HORIZON),
+    )
+
+
+def horizon_of(problem: Problem, weights: Weights, R_inv: Square) -> Horizon:
+    return Horizon(problem.A, problem.B, R_inv, weights.Q, weights.Sf, problem.tf - problem.t0)
+
+
+def over_horizon(
+    whole: Interval, M: Square, Sf: Square, P: Square, z0: Vector
+) -> tuple[Square, Square, Scalar, Vector]:
+    """`S(t0)`, `phi(tf, t0)`, the cost of Eq. 15, and the final state."""
+    excess, phi = sweep(whole, M, Sf - P)
+    return P + excess, phi, 0.5 * (z0 * mm(P + excess, z0)).sum(), mm(phi, z0)
+
+
+@compiled_for(2)
+def factorise_horizon(problem: Problem, weights: Weights, method: Method, y_floor: Any = jnp.inf) -> Factorisation:
+    """Run the iterations for one problem whose shapes have been checked. A tuner passes its tolerance as `y_floor`."""
+    weights = symmetrised(weights)
+    R_inv, refused = inverse(weights.R), refusal(problem, weights)
+    given = horizon_of(problem, weights, R_inv)
+    d = balance(given.A, given.G, given.Q, 1 / given.span)
+    horizon = given.scaled(d)
+    readout = Readout(d, problem.x0 / d, jnp.vstack([eye(d) * d, -mm(horizon.steer, horizon.Sf)]), y_floor)
+
+    closed, solver = closed_form(horizon, readout, method)
+    doubtful = (refused == Status.OK) & (closed.error_ratio > 1)
+    found = when(doubtful, lambda: _best_doubling(horizon, readout, closed), closed)
+
+    frame, failed = lax.stop_gradient(found.frame), jnp.isinf(found.error_ratio)
+    error = found.error + eps(d) * (diagonal(weights.R) * diagonal(R_inv)).max()  # a nearly singular R spoils G itself
+    Sf, z0 = horizon.turned(frame.turn).Sf, frame.working(problem.x0)
+    _, _, cost, z_f = over_horizon(found.whole, found.M, Sf, found.base, z0)
+    status = first_failure(
+        (refused != Status.OK, refused),
+        (failed & found.overflow, Status.OVERFLOW),
+        (failed | (error > trusted(d)), Status.ILL_CONDITIONED),
+        (~finite(cost, mm(readout.matrix, z_f)), Status.OVERFLOW),
+    )
+    return found._replace(frame=frame, error=error, lyapunov=solver, R_inv=R_inv, status=status)
+
+
+def factorise_frozen(problem: Problem, weights: Weights, method: Method, y_floor: Any = jnp.inf) -> Factorisation:
+    """`factorise_horizon`, hidden from JAX's derivatives, and in pieces under a large `vmap`."""
+    inputs = jax.lax.stop_gradient((problem, weights, jnp.asarray(y_floor, problem.A.dtype)))
+    return in_pieces(
+        lambda problem, weights, floor: factorise_horizon(problem, weights, method, floor), len(problem.A), *inputs
+    )
