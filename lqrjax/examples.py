@@ -6,7 +6,7 @@
 (4, 1)
 
 Tune one with `lqrjax.tune(example.problem, tol=example.tol, limits=example.limits)`. The physical parameters may be
-traced, so `jax.vmap` over one gives a batch.
+traced, so `jax.vmap` over one gives a batch. `motor` and `crane` are for `lqrjax.design` instead.
 """
 
 import math as _math
@@ -15,10 +15,12 @@ import typing as _typing
 import equinox as _eqx
 
 from lqrjax._core import exportable as _exportable
+from lqrjax.analysis import Specs as _Specs
+from lqrjax.regulator import Plant as _Plant
 from lqrjax.regulator import Problem as _Problem
 from lqrjax.tuning import Limits as _Limits
 
-__all__ = ["Example", "cart_pole", "oscillator", "quadrotor", "rendezvous"]
+__all__ = ["DesignExample", "Example", "cart_pole", "crane", "motor", "oscillator", "quadrotor", "rendezvous"]
 
 _GRAVITY = 9.81
 _FREE = _math.inf
@@ -31,6 +33,18 @@ class Example(_eqx.Module):
     problem: _Problem
     limits: _Limits
     tol: float = _eqx.field(static=True)
+    state_names: tuple[str, ...] = _eqx.field(static=True)
+    input_names: tuple[str, ...] = _eqx.field(static=True)
+
+
+@_exportable
+class DesignExample(_eqx.Module):
+    """The arguments of `design`, and the names of their channels."""
+
+    plant: _Plant
+    specs: list[_Specs]
+    limits: _Limits
+    integral_action: bool = _eqx.field(static=True)
     state_names: tuple[str, ...] = _eqx.field(static=True)
     input_names: tuple[str, ...] = _eqx.field(static=True)
 
@@ -92,3 +106,37 @@ def rendezvous(mass: _typing.Any = 500.0, altitude: _typing.Any = 400e3) -> Exam
     axes = ("radial", "along-track", "cross-track")
     states = (*axes, *(f"{axis} speed" for axis in axes))
     return Example(problem, limits, 1e-2, states, tuple(f"{axis} thrust" for axis in axes))
+
+
+def motor(inertia: _typing.Any = 2e-4, resistance: _typing.Any = 2.0) -> DesignExample:
+    """A 24 V servo at 500 Hz, which turns a radian in 0.25 s and then holds it against a load of 0.05 N m.
+
+    The rotor obeys `inertia speed' = k current - friction speed - load`, and the winding
+    `inductance current' = voltage - resistance current - k speed`. An integrator removes the load's error.
+    """
+    k, friction, inductance = 0.05, 1e-5, 2e-3
+    A = [[0, 1, 0], [0, -friction / inertia, k / inertia], [0, -k / inductance, -resistance / inductance]]
+    plant = _Plant(A, [0, 0, 1 / inductance], [1, 0, 0], sample_time=0.002)
+    specs = [
+        _Specs(step=1, settling_time=0.25, overshoot=5, phase_margin=50),
+        _Specs(disturbance=[0, -0.05 / inertia, 0], settling_time=0.25, band=0.005),
+    ]
+    return DesignExample(plant, specs, _Limits(u_max=24), True, ("angle", "speed", "current"), ("voltage",))
+
+
+def crane(
+    trolley_mass: _typing.Any = 500.0, load_mass: _typing.Any = 1000.0, length: _typing.Any = 5.0
+) -> DesignExample:
+    """A gantry crane that moves its load 4 m in 10 s, with 2 kN and no more than 0.06 rad of swing.
+
+    For a small swing the cable pulls the trolley with `load_mass g swing`, and the load, which is at
+    `position + length swing`, obeys `position'' + length swing'' = -g swing`.
+    """
+    pull = load_mass * _GRAVITY / trolley_mass
+    A = _matrix(4, 4, {(0, 2): 1, (1, 3): 1, (2, 1): pull, (3, 1): -(_GRAVITY + pull) / length})
+    plant = _Plant(A, [0, 0, 1 / trolley_mass, -1 / (trolley_mass * length)], [1, length, 0, 0])
+    limits, states = (
+        _Limits(u_max=2000, x_max=[_FREE, 0.06, _FREE, _FREE]),
+        ("position", "swing", "velocity", "swing rate"),
+    )
+    return DesignExample(plant, [_Specs(step=4, settling_time=10, overshoot=1)], limits, False, states, ("force",))

@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
     OVERFLOW = 8
     OUTSIDE_HORIZON = 9
     NOT_STABLE = 10
+    NO_STEADY_STATE = 11
+    UNSTABLE_LOOP = 12
 
     MAX_STEPS = 20
     RANK_DEFICIENT = 21
@@ -32,6 +34,8 @@ class Status(enum.IntEnum):
     LIMITS_NOT_MET = 26
     START_OUTSIDE_LIMITS = 27
     DIVERGED = 28
+    SPECS_NOT_MET = 29
+    IMPOSSIBLE = 30
 
     @property
     def message(self) -> str:
@@ -45,7 +49,12 @@ _MESSAGES = {
     Status.NOT_DEFINITE: (
         "A weight is not definite enough. Make R positive definite, and Q and Sf positive semidefinite."
     ),
-    Status.BAD_HORIZON: "The horizon is empty. Make tf greater than t0.",
+    Status.BAD_HORIZON: (
+        "Make tf greater than t0. A sample time must be positive, and fit into tf - t0 a whole number of times."
+    ),
+    Status.NO_STEADY_STATE: (
+        "No constant control holds the plant there. Ask for a state or an output at which the plant can rest."
+    ),
     Status.NOT_STABILISABLE: (
         "The plant is not stabilisable: no input reaches a mode that does not decay. Add an actuator for it, remove "
         "it from the model, or use a finite horizon."
@@ -69,6 +78,9 @@ _MESSAGES = {
     ),
     Status.OUTSIDE_HORIZON: "A time lies outside the horizon. Ask only for times from t0 to tf.",
     Status.NOT_STABLE: 'Smith doubling needs a stable matrix. Use "auto" or "bartels_stewart".',
+    Status.UNSTABLE_LOOP: "The closed loop is not stable. Check the sign of the gain: the law is u = -K x.",
+    Status.SPECS_NOT_MET: "No weights were found that meet every specification. Relax the one that binds.",
+    Status.IMPOSSIBLE: "No controller of any kind can meet the goal within u_max. Raise it, or allow more time.",
     Status.MAX_STEPS: "The goal was not met within max_steps. Raise max_steps, or relax tol.",
     Status.RANK_DEFICIENT: (
         "The Jacobian of the final state and control has lost rank, so the minimum-norm step does not exist. Use "

@@ -78,8 +78,62 @@ def final(problem, weights):
     """y_f in high precision."""
     B, R, Sf = precise(problem.B), _symmetric(weights.R), _symmetric(weights.Sf)
     gain, span = _solve(R, B.transpose()), flint.arb(float(problem.tf)) - float(problem.t0)
-    x = _sweep(precise(problem.A), B * gain, _symmetric(weights.Q), Sf, span)[1] * precise(problem.x0).transpose()
+    start = precise(problem.x0) - precise(0 * problem.x0 if problem.target is None else problem.target)
+    x = _sweep(precise(problem.A), B * gain, _symmetric(weights.Q), Sf, span)[1] * start.transpose()
     return np.concatenate([rounded(x), rounded(-gain * Sf * x)]).ravel()
+
+
+def _block(M, rows, columns):
+    return flint.arb_mat([row[columns] for row in M.tolist()[rows]])
+
+
+def held(A, B, Q, R, h, N=None):
+    """The sampled A, B, Q, R and N in high precision: Van Loan's block exponential over a short step, then doubled."""
+    (n, m), N = np.shape(B), np.zeros(np.shape(B)) if N is None else N
+    M, C = np.block([[A, B], [np.zeros((m, n + m))]]), np.block([[Q, N], [np.transpose(N), R]])
+    doublings = max(0, math.ceil(math.log2(float(h) * np.abs(M).sum() + 1e-300)))
+    both = (precise(np.block([[-M.T, (C + C.T) / 2], [0 * M, M]])) * float(h) / 2**doublings).mid().exp().mid()
+    E = _block(both, slice(n + m, None), slice(n + m, None))
+    W = E.transpose() * _block(both, slice(n + m), slice(n + m, None))
+    for _ in range(doublings):
+        E, W = (E * E).mid(), (W + E.transpose() * W * E).mid()
+    x, u = slice(n), slice(n, None)
+    return _block(E, x, x), _block(E, x, u), _block(W, x, x), _block(W, u, u), _block(W, x, u)
+
+
+def recursion(problem, weights):
+    """S, K, x and u at each sample, as deviations, by the textbook recursion in high precision."""
+    A, B, Q, R, Sf = (np.asarray(M, float) for M in (problem.A, problem.B, *vars(weights).values()))
+    count = round(float(problem.tf - problem.t0) / float(problem.sample_time))
+    A, B, Q, R, N = map(precise, (A, B, Q, R, 0 * B)) if problem.discrete else held(A, B, Q, R, problem.sample_time)
+    Ss, Ks, At, Bt = [_symmetric(Sf)], [], A.transpose(), B.transpose()
+    for _ in range(count):
+        S = Ss[-1]
+        Y = Bt * S * A + N.transpose()
+        Ks.append(_solve(R + Bt * S * B, Y))
+        S = Q + At * S * A - Y.transpose() * Ks[-1]
+        Ss.append(((S + S.transpose()) / 2).mid())
+    start = np.asarray(problem.x0, float) - (0 if problem.target is None else np.asarray(problem.target))
+    xs, us = [precise(start).transpose()], []
+    for K in reversed(Ks):
+        us.append((-K * xs[-1]).mid())
+        xs.append((A * xs[-1] + B * us[-1]).mid())
+    S, K, x, u = (np.array([rounded(M) for M in rows]) for rows in (Ss[::-1], Ks[::-1], xs, us))
+    return S, K, x[..., 0], u[..., 0]
+
+
+def sampled_peaks(problem, weights, between=40):
+    """y_f and the largest |x|, |u|, |rate| and |K| of a sampled problem. Within a sample, x is taken on a fine grid."""
+    _, K, x, u = recursion(problem, weights)
+    (n, m), h, y_f = problem.B.shape, float(problem.sample_time), np.concatenate([x[-1], u[-1]])
+    if not problem.discrete:
+        M = np.block([[np.asarray(problem.A), np.asarray(problem.B)], [np.zeros((m, n + m))]])
+        shares = np.concatenate([np.linspace(0, 1, between), np.geomspace(1e-6, 1, between)])
+        x = np.concatenate([np.hstack([x[:-1], u]) @ scipy.linalg.expm(M * h * s)[:n].T for s in shares])
+    if problem.target is not None:
+        drift = (np.asarray(problem.A) - problem.discrete * np.eye(n)) @ np.asarray(problem.target)
+        x, u = x + np.asarray(problem.target), u - np.linalg.pinv(problem.B) @ drift
+    return y_f, *(np.abs(y).max(axis=0, initial=0) for y in (x, u, np.diff(u, axis=0) / h, K))
 
 
 def care(A, B, Q, R):
@@ -123,8 +177,8 @@ def integrate(problem, weights, rtol=1e-12, method="DOP853"):
     return S, x, lambda t: -gain @ S(t) @ x(t)
 
 
-def peaks(problem, weights, samples=20_000):
-    """The largest |x| and |u| of each channel, on a dense grid that is refined geometrically at both ends.
+def peaks(problem, weights, samples=20_000, every=False):
+    """The largest |x| and |u|, and with `every` |du/dt| and |K|, on a dense grid that is refined at both ends.
 
     Each step is the exact transition, from SciPy's exponential of the Hamiltonian, doubled where it is stiff.
     """
@@ -145,18 +199,25 @@ def peaks(problem, weights, samples=20_000):
     for F, U, V in layer + steps[-1:] * (samples - 128) + layer[::-1]:
         maps.append(np.linalg.solve(I + U @ Ss[-1], F))
         Ss.append(V + F.T @ Ss[-1] @ maps[-1])
-    xs = [x]
+    target = np.zeros(n) if problem.target is None else np.asarray(problem.target)
+    xs = [x - target]
     for transition in reversed(maps):
         xs.append(transition @ xs[-1])
-    us = np.einsum("ij,tjk,tk->ti", gain, np.array(Ss[::-1]), np.array(xs))
-    return np.abs(xs).max(axis=0), np.abs(us).max(axis=0)
+    xs, Ss = np.array(xs), np.array(Ss[::-1])
+    costates = np.einsum("tjk,tk->tj", Ss, xs)
+    us, rates = -costates @ gain.T - np.linalg.pinv(B) @ A @ target, (xs @ Q + costates @ A) @ gain.T
+    return tuple(np.abs(y).max(axis=0) for y in (xs + target, us, rates, gain @ Ss)[: 4 if every else 2])
 
 
 def confirm(problem, weights, tol=1e-5, limits=None):
     """Assert that the weights are valid and meet the goal, to within 1% of `tol` and of each limit."""
     for W in (weights.Q, weights.R, weights.Sf):
         assert np.linalg.eigvalsh(W)[0] >= -1e-13 * np.abs(W).max()
-    assert np.linalg.norm(final(problem, weights)) <= 1.01 * tol
+    if problem.sample_time is None:
+        y_f, found = final(problem, weights), () if limits is None else peaks(problem, weights, 4000, every=True)
+    else:
+        y_f, *found = sampled_peaks(problem, weights)
+    assert np.linalg.norm(y_f) <= 1.01 * tol
     if limits is not None:
-        for peak, bound in zip(peaks(problem, weights, 4000), (limits.x_max, limits.u_max), strict=True):
+        for peak, bound in zip(found, (limits.x_max, limits.u_max, limits.rate_max, limits.gain_max), strict=True):
             assert bound is None or (peak <= 1.01 * np.asarray(bound)).all()

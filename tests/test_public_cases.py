@@ -1,13 +1,16 @@
 """CAREX, DAREX, CTDSX and matrices from bug reports. These run only with `--cases=FOLDER`."""
 
+import dataclasses
 import json
 
 import numpy as np
 
 import lqrjax
 from lqrjax import linalg
-from tests import plants, reference
+from tests import plants, reference, simulation
 from tests.reference import error
+from tests.regulator.test_sampled import errors as sampled_errors
+from tests.tuning.test_minimize import proved
 
 
 def riccati_errors(folder, solver):
@@ -95,3 +98,97 @@ def test_tuning_goals_with_limits(cases):
     met = [bool(confirmed(problem, goal["tol"], limits=lqrjax.Limits(goal["u_max"])).ok) for problem, goal in limited]
     print(f"met {sum(met)} of {len(met)}")
     assert sum(met) >= 13
+
+
+def test_sampled_horizons(cases):
+    found = {}
+    for path in sorted((cases / "horizon").glob("*.npz")):
+        with np.load(path) as case:
+            for k, count in enumerate((10, 100, 10_000, 100)):
+                x0, tf = np.linspace(1, -0.5, len(case["A"])), case["tf"][k]
+                problem = lqrjax.Problem(case["A"], case["B"], x0, tf, sample_time=tf / count)
+                found[path.stem, k] = sampled_errors(
+                    problem, lqrjax.Weights(*(case[name][k] for name in ("Q", "R", "Sf")))
+                )
+    print(
+        f"refused {[key for key, e in found.items() if np.isnan(e)]}; the worst error is {np.nanmax([*found.values()]):.1e}"
+    )
+    assert np.nanmax([*found.values()]) <= 1e-9
+
+
+def reachable(cases):
+    known = {(row["plant"], *row["x0"]): row for row in json.loads((cases / "least_peak.json").read_text())}
+    return [(p, goal | known[goal["plant"], *goal["x0"]]) for p, goal in goals(cases) if goal["reachable"]]
+
+
+def test_sampled_tuning_goals(cases):
+    held = [(dataclasses.replace(p, sample_time=p.tf / 100), goal["tol"]) for p, goal in reachable(cases)]
+    print(f"met {(met := sum(bool(confirmed(problem, tol).ok) for problem, tol in held))} of {len(held)}")
+    assert met >= 41
+
+
+def test_least_peaks(cases):
+    ratios, solves = [], []
+    for problem, goal in reachable(cases):
+        tuned = confirmed(problem, goal["tol"], minimize="peak")
+        _, u, _, K = reference.peaks(problem, tuned.weights, 2000, every=True)
+        first = np.linalg.solve(
+            tuned.weights.R,
+            problem.B.T @ reference.horizon(problem.A, problem.B, *vars(tuned.weights).values(), problem.tf)[0],
+        )
+        assert tuned.ok and K.max() <= 1001 * np.abs(first).max(), goal["plant"]
+        ratios, solves = [*ratios, u.max() / goal["least_peak"]], [*solves, int(tuned._solves)]
+    near = np.mean(np.array(ratios) <= 1.1)
+    print(f"median {np.median(ratios):.3f} of the least known; {near:.0%} within 10%; {np.median(solves)} solves")
+    assert np.median(ratios) <= 1 and near >= 0.8 and np.median(solves) <= 100
+
+
+def test_proofs(cases):
+    bounded = [(problem, goal) for problem, goal in reachable(cases) if goal["any_controller"]]
+    factors = [proved(p, [goal["any_controller"] / 2] * p.B.shape[1], goal["tol"]) for p, goal in bounded]
+    print(f"proved {sum(factor > 1 for factor in factors)} of {len(factors)}")
+    assert np.mean(np.array(factors) > 1) >= 0.8 and max(factors) <= 2.01
+
+
+def design_arguments(case):
+    plant = lqrjax.Plant(case["A"], case["B"], case["C"], sample_time=case.get("sample_time"))
+    keys = ("step", "x0", "disturbance", "settling_time", "band", "overshoot", "rise_time")
+    specs, limits = (
+        lqrjax.Specs(**{key: case[key] for key in keys if key in case}),
+        lqrjax.Limits(case.get("u_max"), case.get("x_max")),
+    )
+    return plant, specs, {"limits": limits, "integral_action": case.get("integral_action", False)}
+
+
+def confirmed_peak(case):
+    """NaN for a miss."""
+    plant, specs, options = design_arguments(case)
+    found = lqrjax.design(plant, specs, **options)
+    assert found.status == lqrjax.Status.IMPOSSIBLE or not case.get("impossible")
+    return simulation.confirm(plant, specs, found, options["limits"]) if found.ok else np.nan
+
+
+def test_designs(cases):
+    ratios = np.array(
+        [confirmed_peak(case) / case["least_peak"] for case in json.loads((cases / "design.json").read_text())]
+    )
+    print(f"met {np.isfinite(ratios).sum()}; {(ratios <= 1.1).sum()} within 10%; median {np.nanmedian(ratios):.3f}")
+    assert np.isfinite(ratios).sum() >= 40 and (ratios <= 1.1).sum() >= 34
+
+
+def requests(cases, kind):
+    return [case for case in json.loads((cases / "requests.json").read_text()) if case["kind"] == kind]
+
+
+def test_requests_for_designs(cases):
+    for case in requests(cases, "design"):
+        assert np.isnan(confirmed_peak(case)) == case.get("impossible", False), case["id"]
+
+
+def test_requests_in_discrete_time(cases):
+    for case in requests(cases, "discrete"):
+        problem = lqrjax.Problem(
+            *(case[key] for key in ("A", "B", "x0", "tf")), sample_time=case["sample_time"], discrete=True
+        )
+        solution = lqrjax.solve(problem, lqrjax.Weights(case["Q"], case["R"], case["Sf"]))
+        assert error(solution.u(0), case["u0"]) < 1e-9 and error(solution.x(case["tf"]), case["x_f"]) < 1e-9

@@ -55,7 +55,12 @@ def exact_transition(*inputs):
     return phi.sum(axis=1) + S.sum() / 2
 
 
+def exact_lqrd(A, B, Q, R, h, N):
+    return gain(*map(reference.rounded, reference.held(A, B, Q, R, h, N)), True)
+
+
 SOLVERS = {
+    "lqrd": (lambda *inputs, **options: lqrjax.lqrd(*inputs, **options).K, exact_lqrd, (A, B, Q, R, np.array(0.4), N)),
     "solve": (transition, exact_transition, (A, B, Q, R, Sf, np.array(1.5))),
     **{name: regulator(name) for name in ("lqr", "dlqr")},
     **{name: estimator(name) for name in ("lqe", "dlqe")},

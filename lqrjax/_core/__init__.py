@@ -2,15 +2,20 @@
 
 from lqrjax._core._batched import unbatched_on_cpu
 from lqrjax._core._compensated import Wide, determinant_of_two, product
-from lqrjax._core._flow import any_failed, concrete, first_failure, repeat, scan, select, times, when
+from lqrjax._core._flow import Tree, any_failed, concrete, first_failure, repeat, scan, select, times, when
 from lqrjax._core._inputs import (
     as_columns,
     as_rows,
+    as_vector,
     as_weight,
+    broadcast,
+    check_count,
+    check_flag,
     check_option,
     check_shape,
     check_square,
     check_unbatched,
+    optional_arrays,
     real_arrays,
 )
 from lqrjax._core._kernels import (
@@ -46,5 +51,6 @@ from lqrjax._core._kernels import (
     trusted,
 )
 from lqrjax._core._pieces import in_pieces, map_in_pieces
+from lqrjax._core._recurrence import Recurrence
 from lqrjax._core._rules import Autodiff, Rule, frozen, guard_inputs, guard_outputs, inverse_rule, invert, with_value
 from lqrjax._core._settings import Value, compiled, compiled_for, exportable, numpy_promotion, varying_alike

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lqrjax._core._flow import concrete
 from lqrjax._core._settings import numpy_promotion
 
 
@@ -51,9 +52,21 @@ def real_arrays(**named: Any) -> list[Array]:
     ]
 
 
+def optional_arrays(required: Mapping[str, Any], **optional: Any) -> list[Any]:
+    """`real_arrays` of both, in order. An optional argument that is None stays None."""
+    given = {**required, **{name: value for name, value in optional.items() if value is not None}}
+    arrays = dict(zip(given, real_arrays(**given), strict=True))
+    return [arrays.get(name) for name in (*required, *optional)]
+
+
 def _cast(array: Any, dtype: Any) -> Array:
     with np.errstate(over="ignore"):  # what overflows becomes infinity, which the solvers report
         return jnp.asarray(array, dtype=dtype)
+
+
+def broadcast(X: Any, shape: tuple[int, ...]) -> Any:
+    """In NumPy where the value is known, since each small operation of JAX's would be compiled."""
+    return (np if concrete(X) else jnp).broadcast_to(X, shape)
 
 
 def as_columns(B: Array) -> Array:
@@ -69,6 +82,25 @@ def as_weight(W: Array) -> Array:
 def as_rows(A: Array) -> Array:
     """A scalar as 1 by 1, and a 1-D array as a row."""
     return A.reshape(1, -1) if A.ndim < 2 else A
+
+
+def as_vector(name: str, x: Array, size: int, channel: str) -> Array:
+    """A scalar or a column as a vector, with an entry for each channel on its last axis."""
+    x = x.reshape(-1) if x.ndim == 0 or (size > 1 and x.shape == (size, 1)) else x
+    check_shape(name, x, (size,), f"with an entry for each {channel}")
+    return x
+
+
+def check_count(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 0:
+        raise ValueError(f"{name} must be a Python integer of at least 0, not {value!r}.")
+    return int(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r:.60}.")
+    return bool(value)
 
 
 def check_square(name: str, X: Array) -> int:

@@ -4,18 +4,18 @@ A solver runs on `frozen` inputs, so JAX never sees its iterations. A `Rule` the
 """
 
 from collections.abc import Callable
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from lqrjax._core._flow import Tree
 from lqrjax._core._kernels import Flag, Scalar, Square, inverse, mm
 from lqrjax._core._settings import compiled, numpy_promotion, varying_alike
 
 Autodiff = Literal["reverse", "forward", "unrolled"]
-Tree = TypeVar("Tree")
 Linear = Callable[[Any, Any, Any, Any], Any]
 
 

@@ -70,9 +70,9 @@ def exportable(cls: type[Value]) -> type[Value]:
         blank = tree.unflatten([0] * len(dynamic))
         return repr({field: getattr(blank, field) for field in static}).encode()
 
-    def build(options: dict[str, Any], children: Any) -> Any:
+    def build(aux_data: dict[str, Any], children: Any) -> Any:
         module = object.__new__(cls)
-        vars(module).update(zip(dynamic, children, strict=True), **options)
+        vars(module).update(zip(dynamic, children, strict=True), **aux_data)
         return module
 
     return jax.export.register_pytree_node_serialization(

@@ -1,22 +1,20 @@
 """Draws the report of `--out`."""
 
 import warnings
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from lqrjax import plot
-from lqrjax.io import Outcome, limits_of, problem_of
+from lqrjax.io import DesignOutcome, Outcome, limits_of, plant_of, problem_of
 from lqrjax.regulator import Weights
 
 
-def write_report(outcome: Outcome, file: BinaryIO) -> None:
-    job = outcome.job
-    figure = plot.report(
-        problem_of(job),
-        outcome.tuning or Weights(**outcome.final.weights),
-        limits=limits_of(job),
-        state_names=job.state_names,
-        input_names=job.input_names,
-    )
+def write_report(outcome: Outcome | DesignOutcome, file: BinaryIO) -> None:
+    names: dict[str, Any] = {"state_names": outcome.job.state_names, "input_names": outcome.job.input_names}
+    if isinstance(outcome, DesignOutcome):
+        figure = plot.report(plant_of(outcome.job), outcome.design, output_names=outcome.job.output_names, **names)
+    else:
+        weights = outcome.tuning or Weights(**outcome.final.weights)
+        figure = plot.report(problem_of(outcome.job), weights, limits=limits_of(outcome.job), **names)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(file, format="png", dpi=110)

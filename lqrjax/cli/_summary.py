@@ -1,7 +1,7 @@
 """What a command prints for people. Users' words are always `Text`, so that none is read as markup."""
 
 import typing
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,13 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from lqrjax.io import printable
+from lqrjax.io import Setting, printable
 
 if typing.TYPE_CHECKING:
-    from lqrjax.io import Outcome
+    from lqrjax.io import DesignOutcome, Outcome
 
 WHOLE_MATRIX = 3  # rows; two larger matrices would not fit side by side in 80 columns
+WHOLE_DESIGN = 5  # rows of a matrix that stands alone
 MOST_ROWS = 24
 
 
@@ -28,7 +29,7 @@ def _text(console: Console, words: str, style: str = "") -> Text:
     return Text(printable(words).encode(console.encoding, "backslashreplace").decode(console.encoding), style)
 
 
-def _table(*header: str) -> Table:
+def _table(*header: str | Text) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for k, title in enumerate(header):
         table.add_column(title, justify="right" if k else "left", overflow="fold")
@@ -53,12 +54,69 @@ def _first(indices: Iterable[int], table: Table) -> list[int]:
     return chosen[:MOST_ROWS]
 
 
+def _describe(job: Setting) -> str:
+    n, m = job.B.shape[-2:]
+    timing = (
+        "" if job.sample_time is None else f", {'discrete' if job.discrete else 'sampled'} every {job.sample_time:g}"
+    )
+    variants = f", {len(job.A)} variants" if job.A.ndim > 2 else ""
+    return f"{n} state{'s' * (n != 1)}, {m} input{'s' * (m != 1)}{variants}{timing}"
+
+
+def _verdict(console: Console, outcome: Any, steps: int | None) -> None:
+    after = "" if steps is None else f" after {steps} step{'s' * (steps != 1)}"
+    console.print(
+        _text(console, f"{outcome.status.name}{after}. {outcome.message}", "red" if outcome.status else "green")
+    )
+
+
+def _show_matrix(console: Console, title: str, M: np.ndarray, rows: Sequence[str], columns: Sequence[str]) -> None:
+    table = _table(title, *(_text(console, name) for name in columns))
+    for k in _first(range(len(rows)), table):
+        table.add_row(_text(console, rows[k]), *(f"{entry:.5g}" for entry in M[k]))
+    console.print("", table)
+
+
+def show_design(console: Console, source: str, outcome: "DesignOutcome") -> None:
+    job, design = outcome.job, outcome.design
+    say(console, f"{source}: {_describe(job)}", "bold")
+    if outcome.checks:
+        table, many = _table("figure", "achieved", "asked"), len(outcome.checks) > MOST_ROWS
+        for k in _first(
+            sorted(range(len(outcome.checks)), key=lambda k: many and np.isnan(outcome.checks[k].bound)), table
+        ):
+            check = outcome.checks[k]
+            value = Text(f"{check.value:.4g}") if check.met else Text(f"{check.value:.5g} (missed)", "red")
+            asked = "" if np.isnan(check.bound) else f"{'>=' if check.at_least else '<='} {check.bound:.4g}"
+            test = job.specs[check.scenario] if check.scenario is not None and not check.key.endswith("_max") else {}
+            signal = "".join(
+                f"{key} (specification {check.scenario}): " for key in ("step", "x0", "disturbance") if key in test
+            )
+            table.add_row(_text(console, signal + check.name), value, asked)
+        console.print("", table)
+
+        integrators = [f"integral of {name}" for name in job.output_names] * job.integral_action
+        states, inputs = [*job.state_names, *integrators], job.input_names
+        for title, W, names in (("Q", np.asarray(design.Q), states), ("R", np.asarray(design.R), inputs)):
+            if len(names) <= WHOLE_DESIGN:
+                _show_matrix(console, title, W, names, [""] * len(names))
+            else:
+                _show_matrix(console, title, np.diag(W)[:, None], names, ["diagonal; --json has the rest"])
+        law = "u = -K x - Ki z" if integrators else "u = -K x + Kr r"
+        gains = np.hstack([design.K, design.Ki if integrators else design.Kr]).T
+        rows = [f"K: {name}" for name in job.state_names] + [
+            f"{'Ki' if integrators else 'Kr'}: {name}" for name in job.output_names
+        ]
+        _show_matrix(console, law, gains, rows, inputs)
+    console.print()
+    _verdict(console, outcome, int(design.steps))
+
+
 def show_outcome(console: Console, source: str, outcome: "Outcome") -> None:
     job, designs = outcome.job, [design for design in (outcome.initial, outcome.final) if design]
     (n, m), titles = job.B.shape, ["initial", "tuned" if outcome.goal_met else "best found"][: len(designs)]
     titles = titles if outcome.initial else ["value"]
-    channels = f"{n} state{'s' * (n != 1)}, {m} input{'s' * (m != 1)}"
-    say(console, f"{source}: {channels}, t from {job.t0:g} to {job.tf:g}", "bold")
+    say(console, f"{source}: {_describe(job)}, t from {job.t0:g} to {job.tf:g}", "bold")
 
     weights = _table("weight", *titles)
     for key, names in (("Q", job.state_names), ("R", job.input_names), ("Sf", job.state_names)):
@@ -81,12 +139,13 @@ def show_outcome(console: Console, source: str, outcome: "Outcome") -> None:
     names = job.state_names + job.input_names
     for k in _first(sorted(range(n + m), key=lambda k: (n + m > MOST_ROWS and job.bounds[k] == np.inf, k < n)), goal):
         add(f"peak |{names[k]}|", [float(design.peaks[k]) for design in designs], job.bounds[k])
+    for k in _first((k for k in range(n + m, len(job.bounds)) if np.isfinite(job.bounds[k])), goal):
+        j, i = (k - n - m, None) if k < n + 2 * m else divmod(k - n - 2 * m, n)
+        label = f"rate of {job.input_names[j]}" if i is None else f"K[{job.input_names[j]}][{job.state_names[i]}]"
+        add(f"peak |{label}|", [float(design.peaks[k]) for design in designs], job.bounds[k])
     add("cost J", [design.cost for design in designs], np.inf)
     console.print("", goal, "")
-    steps = f" after {outcome.steps} step{'s' * (outcome.steps != 1)}" if outcome.initial else ""
-    console.print(
-        _text(console, f"{outcome.status.name}{steps}. {outcome.message}", "red" if outcome.status else "green")
-    )
+    _verdict(console, outcome, outcome.steps if outcome.initial else None)
 
 
 def show_check(console: Console, source: str, found: dict[str, Any]) -> None:

@@ -9,15 +9,16 @@ from typing import BinaryIO
 
 import numpy as np
 
-from lqrjax.analysis import sample
+from lqrjax.analysis import sample, simulate, spans_to_show
 from lqrjax.io._folder import most_samples
 from lqrjax.io._job import Job
 from lqrjax.io._names import printable
-from lqrjax.io._outcome import Outcome, problem_of
-from lqrjax.io._record import as_json, result_record
+from lqrjax.io._record import as_json, design_record, result_record
+from lqrjax.io._run_design import DesignOutcome
+from lqrjax.io._run_horizon import Outcome, problem_of
 from lqrjax.regulator import Solution, Weights, solve
 
-FEWEST_STEPS, MOST_STEPS = 1000, 20_000  # when there is no --dt
+FEWEST_ROWS, MOST_ROWS = 1000, 20_000  # when there is no --dt
 PER_TIME_CONSTANT = 10
 
 
@@ -30,18 +31,18 @@ def _fastest_rate(job: Job, solution: Solution) -> float:
 def _default_step(job: Job, fastest: float) -> float:
     """A round step that follows the fastest mode, as far as the number of rows allows."""
     span = job.tf - job.t0
-    wanted = span / np.clip(PER_TIME_CONSTANT * fastest * span, FEWEST_STEPS, MOST_STEPS / 2.5)
+    wanted = span / np.clip(PER_TIME_CONSTANT * fastest * span, FEWEST_ROWS, MOST_ROWS / 2.5)
     power = math.floor(math.log10(wanted) + 1e-9)
     step = max(step for digit in (1, 2, 5) if (step := float(f"{digit}e{power}")) <= wanted * (1 + 1e-8))
     return max(step, span / most_samples(job))
 
 
-def _times(job: Job, dt: float) -> np.ndarray:
+def _times(t0: float, tf: float, dt: float) -> np.ndarray:
     """Steps of `dt` from t0, then tf itself."""
-    count = max(math.ceil((job.tf - job.t0) / dt - 1e-9), 1)
+    count = max(math.ceil((tf - t0) / dt - 1e-9), 1)
     per_second = round(1 / dt) if dt > 1e-15 else 0
     elapsed = np.arange(count) / per_second if per_second * dt == 1 else np.arange(count) * dt  # 0.3, not 3 * 0.1
-    return np.append(job.t0 + elapsed, job.tf)
+    return np.append(t0 + elapsed, tf)
 
 
 def _as_text(name: str) -> str:
@@ -61,21 +62,27 @@ def _write_table(header: Sequence[str], columns: Sequence[np.ndarray], file: Bin
     text.detach()
 
 
-def writers(outcome: Outcome, dt: float | None, notes: list[str]) -> dict[str, Callable[[BinaryIO], object]]:
+def horizon_writers(outcome: Outcome, dt: float | None, notes: list[str]) -> dict[str, Callable[[BinaryIO], object]]:
     """What writes each file. A problem that could not be solved has only its result."""
     job, record = outcome.job, as_json(result_record(outcome)).encode()
     found: dict[str, Callable[[BinaryIO], object]] = {"result.json": lambda file: file.write(record)}
     solution = solve(problem_of(job), Weights(**outcome.final.weights), throw=False)
     if not solution.ok:
         return found
-    fastest = _fastest_rate(job, solution)
-    dt = dt or _default_step(job, fastest)
-    if dt * fastest > 1:
+    if job.sample_time is not None:
+        dt = dt or job.sample_time * math.ceil((job.tf - job.t0) / job.sample_time / most_samples(job) - 1e-9)
+        if dt > job.sample_time * (1 + 1e-9):
+            notes.append(f"the tables' step of {dt:.3g} is longer than the sample time, so they leave samples out.")
+    elif (fastest := _fastest_rate(job, solution)) * (dt := dt or _default_step(job, fastest)) > 1:
+        fix = "Use a smaller --dt if you will interpolate the gains."
+        if fastest * (job.tf - job.t0) > most_samples(job):
+            fix = "No table can follow that: pass your controller's --sample-time."
         notes.append(
             f"the tables' step of {dt:.3g} is longer than the closed loop's shortest time constant, {1 / fastest:.2g}. "
-            "Use a smaller --dt if you will interpolate the gains."
+            f"{fix}"
         )
-    t = _times(job, dt)
+    assert dt is not None
+    t = _times(job.t0, job.tf, dt)
     x, u, K = sample(solution, t)
     if missing := int(np.isnan(x).any(axis=1).sum()):
         notes.append(f"{missing} of {len(t)} samples could not be computed accurately, and are nan in the tables.")
@@ -84,3 +91,25 @@ def writers(outcome: Outcome, dt: float | None, notes: list[str]) -> dict[str, C
         "trajectory.csv": functools.partial(_write_table, ["t", *job.state_names, *job.input_names], [t, x, u]),
         "gains.csv": functools.partial(_write_table, ["t", *gains], [t, K.reshape(len(t), -1)]),
     }
+
+
+def design_writers(
+    outcome: DesignOutcome, dt: float | None, notes: list[str]
+) -> dict[str, Callable[[BinaryIO], object]]:
+    """What writes each file. The table is the nominal plant's response to each specification in turn."""
+    job, record = outcome.job, as_json(design_record(outcome)).encode()
+    found: dict[str, Callable[[BinaryIO], object]] = {"result.json": lambda file: file.write(record)}
+    if not outcome.checks:
+        return found
+    request, gains, tables = outcome.design._request, outcome.design._gains, []
+    for k, span in enumerate(
+        spans_to_show(request.variants, request.scenarios, outcome.achieved, outcome.design.poles)
+    ):
+        step = dt or job.sample_time or float(f"{span / FEWEST_ROWS:.0e}")
+        step *= math.ceil(span / step / (most_samples(job) // len(job.specs)))
+        t = _times(0, step * math.ceil(span / step), step)
+        y = simulate(request.variants, request.scenarios, gains, k, 0, t)
+        tables.append(np.column_stack([np.full(len(t), k), t, y]))
+    outputs = [f"{name} (output)" if name in job.state_names else name for name in job.output_names]
+    header, first = ["specification", "t", *outputs, *job.state_names, *job.input_names], int(len(tables) == 1)
+    return found | {"trajectory.csv": functools.partial(_write_table, header[first:], [np.vstack(tables)[:, first:]])}

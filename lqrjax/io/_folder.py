@@ -9,17 +9,21 @@ from pathlib import Path
 from typing import BinaryIO
 
 from lqrjax.io._bounds import MOST_SAMPLES, MOST_TABLE_ENTRIES, InputError
-from lqrjax.io._job import Job
+from lqrjax.io._job import Job, Setting
 
 FILES = ("trajectory.csv", "gains.csv", "report.png", "result.json")
 
 
-def most_samples(job: Job) -> int:
-    n, m = job.B.shape
+def most_samples(job: Setting) -> int:
+    n, m = job.B.shape[-2:]
     return min(MOST_SAMPLES, MOST_TABLE_ENTRIES // (n * m + n + m))
 
 
-def check_step(job: Job, dt: float) -> None:
+def check_step(job: Setting, dt: float) -> None:
+    if not isinstance(job, Job):
+        if not dt > 0:
+            raise InputError(f"--dt is {dt:g}, but it must be positive.")
+        return
     span = job.tf - job.t0
     if not (dt > 0 and span / dt <= most_samples(job) and dt > 4 * math.ulp(max(abs(job.t0), abs(job.tf)))):
         raise InputError(

@@ -6,16 +6,25 @@ from typing import Any
 
 from lqrjax.io._bounds import InputError, excerpt
 
-FORMAT = 1
+FORMAT = 2  # the newest. A result that uses nothing newer than format 1 is written as that
 REQUIRED = ("A", "B", "x0", "tf")
-KEYS = (
+FORMAT_1_KEYS = (
     *REQUIRED,
     *("t0", "Q", "R", "Sf", "tol", "u_max", "x_max", "structure", "method", "max_steps", "state_names", "input_names"),
 )
+SPEC_KEYS = (
+    *("step", "x0", "disturbance", "settling_time", "band", "overshoot", "rise_time", "phase_margin", "delay_margin"),
+)
+DESIGN_KEYS = ("C", "D", "output_names", "integral_action", "specs", *(key for key in SPEC_KEYS if key != "x0"))
+KEYS = (*FORMAT_1_KEYS, "sample_time", "discrete", "target", "rate_max", "gain_max", "minimize", *DESIGN_KEYS)
 SAMPLE_TIME = "Ts"  # MATLAB's; a model that has one is not in continuous time
-UNUSED = ("C", "D", "name", "description")  # natural in a model file, and of no effect on a regulator
-RESULT_KEYS = ("format", "status", "message", "goal_met", "steps", "y_f", "cost", "x_peak", "u_peak", "initial")
+UNUSED = ("name", "description")
+RESULT_KEYS = (
+    *("format", "status", "message", "goal_met", "steps", "y_f", "cost", "x_peak", "u_peak", "initial"),
+    *("rate_peak", "gain_peak", "u_target", "K", "Kr", "Ki", "poles", "achieved"),
+)
 
+_FORMATS = [f"{number}{end}" for number in range(1, FORMAT + 1) for end in ("", ".0")]
 _BY_CASE = {key.lower(): key for key in (*KEYS, *UNUSED, *RESULT_KEYS)}
 _SYNONYMS = {"t": "tf", "tfinal": "tf", "tend": "tf", "horizon": "tf", "qf": "Sf", "s": "Sf", "tolerance": "tol"}
 
@@ -27,7 +36,7 @@ def _unknown(name: str, value: Any) -> InputError:
     if isinstance(value, dict) and meant != "structure":
         fix = "Move the keys under it to the top level."
     elif plain in ("dt", "ts"):
-        fix = "The plant is in continuous time; --dt sets the step of the output tables."
+        fix = "Write sample_time, with discrete = true if A and B are already sampled."
     else:
         fix = f"Did you mean {meant}?" if meant else f"The keys are {', '.join(KEYS)}."
     return InputError(f"{excerpt(name)} is not a key. {fix}")
@@ -36,9 +45,9 @@ def _unknown(name: str, value: Any) -> InputError:
 def from_text(given: Mapping[str, Any]) -> dict[str, Any]:
     """The keys of a text file, where every name has to be known. A null is the same as no key."""
     for name, version in given.items():
-        if name.strip().lower() == "format" and (isinstance(version, bool) or version not in (FORMAT, str(FORMAT))):
+        if name.strip().lower() == "format" and (isinstance(version, bool) or str(version) not in _FORMATS):
             raise InputError(
-                f"format is {excerpt(version)}, but this lqrjax reads format {FORMAT}. If a newer lqrjax wrote the "
+                f"format is {excerpt(version)}, but this lqrjax reads formats up to {FORMAT}. If a newer lqrjax wrote the "
                 "file, upgrade to open it."
             )
     found: dict[str, Any] = {}

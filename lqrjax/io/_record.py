@@ -1,4 +1,4 @@
-"""A result as JSON, and a problem as commented TOML. Both read back as problem files, to the last bit."""
+"""A result as JSON. It reads back as a problem file, to the last bit."""
 
 import json
 import math
@@ -7,17 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from lqrjax.io._job import Job
-from lqrjax.io._keys import FORMAT
+from lqrjax.io._job import Setting
+from lqrjax.io._keys import FORMAT, FORMAT_1_KEYS
 
 if typing.TYPE_CHECKING:
-    from lqrjax.io._outcome import Design, Outcome
+    from lqrjax.io._run_design import DesignOutcome
+    from lqrjax.io._run_horizon import Outcome, Weighed
 
 
 def _plain(value: Any) -> Any:
     """JSON has no infinity or NaN, so both are null: in a limit, no bound; in a result, no answer."""
     if isinstance(value, dict):
         return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_plain(entry) for entry in value]
     if isinstance(value, np.ndarray):
         return np.where(np.isfinite(value), value, np.array(None)).tolist()
     return None if isinstance(value, float) and not math.isfinite(value) else value
@@ -29,51 +32,33 @@ def as_json(record: dict[str, Any]) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
+def _keys(job: Setting) -> dict[str, Any]:
+    return {
+        key: value for key, value in vars(job).items() if key != "weights" and value is not None and value is not False
+    }
+
+
 def result_record(outcome: "Outcome") -> dict[str, Any]:
-    problem = {key: value for key, value in vars(outcome.job).items() if key != "weights" and value is not None}
-    n = len(outcome.job.A)
+    job, (n, m) = outcome.job, outcome.job.B.shape
+    # With its weights in it, a result is not minimised again, so "none" goes without saying.
+    problem = {key: value for key, value in _keys(job).items() if not (key == "minimize" and value == "none")}
 
-    def figures(design: "Design") -> dict[str, Any]:
-        return {"y_f": design.y_f, "cost": design.cost, "x_peak": design.peaks[:n], "u_peak": design.peaks[n:]}
+    def figures(weighed: "Weighed") -> dict[str, Any]:
+        x, u, rate, gain = np.split(weighed.peaks, [n, n + m, n + 2 * m])
+        more = {key: peak for key, peak in (("rate_peak", rate), ("gain_peak", gain.reshape(-1, n))) if peak.size}
+        return {"y_f": weighed.y_f, "cost": weighed.cost, "x_peak": x, "u_peak": u, **more}
 
+    version = 1 if problem.keys() <= set(FORMAT_1_KEYS) else FORMAT
     verdict = {"status": outcome.status.name, "message": outcome.message, "goal_met": outcome.goal_met}
-    record = {"format": FORMAT, **verdict, "steps": outcome.steps, **outcome.final.weights, **figures(outcome.final)}
+    record = {"format": version, **verdict, "steps": outcome.steps, **outcome.final.weights, **figures(outcome.final)}
+    record |= {} if outcome.u_target is None else {"u_target": outcome.u_target}
     return record | problem | ({"initial": figures(outcome.initial)} if outcome.initial else {})
 
 
-def as_toml(job: Job) -> str:
-    def rows(M: np.ndarray) -> str:
-        return "[\n" + "".join(f"    {row},\n" for row in M.tolist()) + "]"
-
-    def limit(key: str, bound: np.ndarray | None, size: int) -> str:
-        return f"# {key} = {[math.inf] * size}" if bound is None else f"{key} = {bound.tolist()}"
-
-    return f"""\
-# A problem for lqrjax. Edit it, then run `lqrjax tune` on it.
-
-# The plant x' = A x + B u, in continuous time. A matrix is a list of rows,
-# or a string in MATLAB's notation: A = "[0 1; -0.64 -0.16]"
-A = {rows(job.A)}
-B = {rows(job.B)}
-state_names = {json.dumps(job.state_names)}
-input_names = {json.dumps(job.input_names)}
-
-# The goal: starting from x0 at t0, the norm of [x, u] is at most tol at tf.
-x0 = {job.x0.tolist()}
-t0 = {job.t0}
-tf = {job.tf}
-tol = {job.tol}
-
-# Optional bounds on |u| and |x| over the whole horizon: one number for all
-# channels, or one for each, with inf for no bound.
-{limit("u_max", job.u_max, job.B.shape[1])}
-{limit("x_max", job.x_max, job.B.shape[0])}
-
-# Optional weights to start from: a matrix, its diagonal, or a multiple of the identity.
-# Q = 1
-# R = 1
-# Sf = 1
-
-# Optional: which entries may change. Each weight is "full", "diagonal" or "fixed".
-# structure = {{ Q = "diagonal", R = "fixed", Sf = "full" }}
-"""
+def design_record(outcome: "DesignOutcome") -> dict[str, Any]:
+    design, poles = outcome.design, np.asarray(outcome.design.poles)
+    verdict = {"status": outcome.status.name, "message": outcome.message, "goal_met": not outcome.status}
+    found = {name: np.asarray(getattr(design, name)) for name in ("K", "Kr", "Ki", "Q", "R")}
+    achieved = {name: np.asarray(value) for name, value in vars(outcome.achieved).items() if name != "status"}
+    found |= {"poles": np.column_stack([poles.real, poles.imag])}
+    return {"format": FORMAT, **verdict, "steps": int(design.steps), **found, "achieved": achieved} | _keys(outcome.job)

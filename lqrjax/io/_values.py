@@ -9,7 +9,7 @@ from lqrjax.io._notation import check_rectangular, parse_matrix
 
 ASYMMETRY = 1e-6  # more than rounding to a few printed digits could leave
 INDEFINITE = 1e-10  # plainly negative; the solver judges the cases at rounding level
-LIMITS = ("u_max", "x_max")
+LIMITS = ("u_max", "x_max", "rate_max", "gain_max", "overshoot", "settling_time", "rise_time")  # these may be infinite
 
 
 class FlagText(str):
@@ -108,6 +108,15 @@ def names(key: str, value: Any, size: int) -> tuple[str, ...]:
     if not isinstance(words, list) or not all(isinstance(word, str) for word in words) or len(words) != size:
         raise InputError(f"{key} must be a list of {size} names in quotes, not {excerpt(words)}.")
     return tuple(words)
+
+
+def flag(key: str, value: Any) -> bool:
+    word = _plain(value)
+    word = word.item() if isinstance(word, np.ndarray) and word.size == 1 else word
+    word = {"true": True, "false": False}.get(word.strip().lower()) if isinstance(word, str) else word
+    if not isinstance(word, bool | int | float) or word not in (0, 1):
+        raise InputError(f"{key} must be true or false, not {excerpt(value)}.")
+    return bool(word)
 
 
 def choice(key: str, value: Any, choices: tuple[str, ...]) -> str:

@@ -8,10 +8,11 @@ Each function takes SciPy's arguments, leading batch axes included, and these ke
 """
 
 from lqrjax.linalg._balance import balance, congruent, similar
-from lqrjax.linalg._diagnosis import diagnose_riccati, hidden_mode, indefinite, non_finite
+from lqrjax.linalg._diagnosis import describe_mode, diagnose_riccati, hidden_mode, indefinite, non_finite
 from lqrjax.linalg._doubling import (
     MAX_LEVELS,
     Interval,
+    Level,
     cayley_level,
     first_level,
     hamiltonian,
@@ -31,10 +32,23 @@ from lqrjax.linalg._equations import (
     solve_discrete_lyapunov,
     solve_sylvester,
 )
-from lqrjax.linalg._expm import balanced_expm, exponential, exponential_rule, small_expm1
-from lqrjax.linalg._lyapunov import Factor, Method, factorise, lyapunov_rule, solve_stable
+from lqrjax.linalg._expm import TAYLOR_RADIUS, balanced_expm, exponential, exponential_rule, halvings, small_expm1
+from lqrjax.linalg._least_norm import consistent, pseudoinverse, unit_rows
+from lqrjax.linalg._lyapunov import Factor, Method, factorise_stable, lyapunov_rule, solve_stable, stein_rule
+from lqrjax.linalg._near_identity import NearIdentity
+from lqrjax.linalg._powers import matrix_power, power, repeated, repeated_rule
 from lqrjax.linalg._reachable import staircase, unreachable
-from lqrjax.linalg._riccati import Riccati, newton_step, riccati_rule, solve_riccati
+from lqrjax.linalg._riccati import (
+    Riccati,
+    attach_riccati,
+    newton_step,
+    riccati_rule,
+    scales,
+    solve_riccati,
+    stabilising,
+)
+from lqrjax.linalg._schur import triangular_schur
+from lqrjax.linalg._van_loan import VanLoan, attach_van_loan, van_loan
 
 __all__ = [
     "expm",

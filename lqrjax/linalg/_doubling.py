@@ -59,14 +59,19 @@ class Level(NamedTuple):
         return Interval(self.F.matrix, self.U, self.V)
 
 
-@compiled
-def double(level: Level) -> Level:
-    """Two equal intervals end to end: `F M F`, `U + F M U F'` and `V + F' V M F`, with `M = (I + U V)^-1`."""
-    (ones, rest), U, V = level
-    F, UV = level.F.matrix, mm(U, V)
+def join(first: Level, second: Level) -> Level:
+    """Two intervals end to end: `F2 M F1`, `U2 + F2 M U1 F2'` and `V1 + F1' V2 M F1`, with `M = (I + U1 V2)^-1`."""
+    (ones, rest), U, V = first.F, first.U, second.V
+    F1, UV = first.F.matrix, mm(U, V)
+    F2 = F1 if second is first else second.F.matrix
     M = inverse(eye(U) + UV)
     MF = NearIdentity(ones, mm(M, rest - UV * ones))
-    return Level(level.F.times(MF.rest), U + sym(mm(F, mm(M, U), F.T)), V + sym(mm(F.T, mm(V, MF.matrix))))
+    return Level(second.F.times(MF), second.U + sym(mm(F2, mm(M, U), F2.T)), first.V + sym(mm(F1.T, mm(V, MF.matrix))))
+
+
+@compiled
+def double(level: Level) -> Level:
+    return join(level, level)
 
 
 def cayley_level(A: Square, G: Square, Q: Square) -> Level:

@@ -66,7 +66,7 @@ class Smith(eqx.Module):
 
     def run(self, C: Square, transpose: bool, tolerance: float) -> tuple[Square, Flag, Code]:
         """The solution to about `tolerance`, whether `A` proved stable, and the number of doublings."""
-        F = NearIdentity(self.F.ones, self.F.rest.T) if transpose else self.F
+        F = self.F.T if transpose else self.F
         if self.lift is not None:
             resolvent = self.lift[0].T if transpose else self.lift[0]
             C = mm(resolvent, self.lift[1] * C, resolvent.T)
@@ -194,6 +194,14 @@ def factorise(A: Square, B: Square, method: Method, *, discrete: bool = False, s
     if method == "auto" and unknowns <= KRONECKER_AUTO_ELSEWHERE:
         return ByPlatform(BartelsStewart.of(A, B, discrete), Kronecker.of(A, B, discrete))
     return BartelsStewart.of(A, B, discrete)
+
+
+def factorise_stable(A: Square | NearIdentity, method: Method, discrete: bool) -> tuple[Square, Factor]:
+    """A closed loop as a plain matrix, and its factorisation. Smith's keeps the digits of one near the identity."""
+    if isinstance(A, NearIdentity) and method in ("auto", "smith"):
+        return A.matrix, Smith(A, None)
+    A = A.matrix if isinstance(A, NearIdentity) else A
+    return A, factorise(A, A, method, discrete=discrete, stable=True)
 
 
 def solve_stable(

@@ -8,6 +8,7 @@ once it has fallen below a half.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from lqrjax._core import Square, Vector, diagonal, eye, mm
 
@@ -30,11 +31,21 @@ class NearIdentity(NamedTuple):
     def matrix(self) -> Square:
         return self.rest + eye(self.rest) * self.ones
 
-    def times(self, other: Square) -> "NearIdentity":
-        """The product with `diag(ones) + other`."""
-        rest = mm(self.rest, other) + (self.ones[:, None] * other + self.rest * self.ones)
-        shed = jnp.where(diagonal(self.rest) < -0.5, self.ones, 0)
-        return NearIdentity(self.ones - shed, rest + eye(rest) * shed)
+    @staticmethod
+    def split(matrix: Square) -> "NearIdentity":
+        """The same matrix exactly, with a one wherever the diagonal is near it."""
+        ones = (jnp.abs(lax.stop_gradient(diagonal(matrix)) - 1) < 0.5).astype(matrix.dtype)
+        return NearIdentity(ones, matrix - eye(matrix) * ones)
+
+    @property
+    def T(self) -> "NearIdentity":
+        return NearIdentity(self.ones, self.rest.T)
+
+    def times(self, other: "NearIdentity") -> "NearIdentity":
+        rest = mm(self.rest, other.rest) + (self.ones[:, None] * other.rest + self.rest * other.ones)
+        ones = self.ones if other.ones is self.ones else self.ones * other.ones
+        shed = jnp.where(diagonal(self.rest) < -0.5, ones, 0)
+        return NearIdentity(ones - shed, rest + eye(rest) * shed)
 
     def squared(self) -> "NearIdentity":
-        return self.times(self.rest)
+        return self.times(self)

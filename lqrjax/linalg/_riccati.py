@@ -114,9 +114,11 @@ class Newton(NamedTuple):
     doublings: Code  # how long its slowest mode took to decay
 
 
-def newton_step(X: Square, closed_loop: Square, residual: Square, method: lyapunov.Method, discrete: bool) -> Newton:
+def newton_step(
+    X: Square, closed_loop: Square | NearIdentity, residual: Square, method: lyapunov.Method, discrete: bool
+) -> Newton:
     """One Newton-Kleinman step. Being a correction, it needs only half the digits."""
-    factor = lyapunov.factorise(closed_loop, closed_loop, method, discrete=discrete, stable=True)
+    closed_loop, factor = lyapunov.factorise_stable(closed_loop, method, discrete)
     correction, stable, doublings = lyapunov.solve_stable(
         closed_loop, factor, residual, transpose=True, tolerance=eps(X) ** 0.5, discrete=discrete
     )
@@ -314,8 +316,15 @@ def solve_riccati(
     status = jnp.where(refusal == Status.OK, status, refusal)
 
     equation, nan_path = guard_inputs(equation, status == Status.OK, autodiff)
-    closed_loop = fixed.scaled(d).about(X)[0]
-    factor = lyapunov.factorise(closed_loop, closed_loop, method, discrete=equation.discrete, stable=True)
+    return Solved(*attach_riccati(equation, d, X, method, autodiff), equation, nan_path, status)
+
+
+def attach_riccati(
+    equation: Riccati, d: Vector, X: Square, method: lyapunov.Method, autodiff: Autodiff
+) -> tuple[Square, Matrix]:
+    """The solution and its gain with their derivatives, given the solution `X` of the equation scaled by `d`."""
     scaled = equation.scaled(d)
+    closed_loop = frozen(scaled, autodiff).about(X)[0]
+    factor = lyapunov.factorise(closed_loop, closed_loop, method, discrete=equation.discrete, stable=True)
     X = riccati_rule(autodiff, scaled, X, factor)
-    return Solved(congruent(X, 1 / d), scaled.gain(X, autodiff) / d, equation, nan_path, status)
+    return congruent(X, 1 / d), scaled.gain(X, autodiff) / d

@@ -1,7 +1,8 @@
-"""The paper's Figs. 3 to 6, the limits and the gain schedule.
+"""The paper's Figs. 3 to 6, the limits and the gain schedule; and the response and margins of a constant gain.
 
 Each function returns a Matplotlib `Figure`, and needs no screen: save it with `.savefig(path)`, or show it in a
-notebook. Where one takes a `design`, that is a `Tuning`, drawn as initial against tuned, or plain `Weights`.
+notebook. Where one takes a `design`, that is a `Tuning`, drawn as initial against tuned, or plain `Weights`;
+for `response` and `loop` it is a `Design`.
 """
 
 import typing as _typing
@@ -10,24 +11,28 @@ import numpy as _np
 from matplotlib.figure import Figure as _Figure
 
 from lqrjax.plot import _panels
+from lqrjax.plot._design_panels import Responses as _Responses
+from lqrjax.plot._layout import draw as _draw
+from lqrjax.regulator import Plant as _Plant
 from lqrjax.regulator import Problem as _Problem
 from lqrjax.regulator import Weights as _Weights
+from lqrjax.tuning import Design as _Design
 from lqrjax.tuning import Limits as _Limits
 from lqrjax.tuning import Tuning as _Tuning
 
-__all__ = ["controls", "convergence", "gains", "report", "states", "weights"]
+__all__ = ["controls", "convergence", "gains", "loop", "report", "response", "states", "weights"]
 
 _Names = _typing.Sequence[str] | None
 
 
 def convergence(tuning: _Tuning) -> _Figure:
     """Fig. 3: the norm of the final state and control, and the cost, at each step."""
-    return _panels.draw([("Convergence", _panels.convergence(tuning))])
+    return _draw([("Convergence", _panels.convergence(tuning))])
 
 
 def weights(tuning: _Tuning) -> _Figure:
     """Fig. 4: the entries of Q, R and Sf at each step; of a matrix with more than three rows, the diagonal."""
-    return _panels.draw([("Weights", _panels.weights(tuning))])
+    return _draw([("Weights", _panels.weights(tuning))])
 
 
 def states(
@@ -35,7 +40,7 @@ def states(
 ) -> _Figure:
     """Fig. 5: each state over time, with its limit. A `Tuning` brings the limits that it was tuned for."""
     run = _panels.Run(problem, design, limits, state_names, None)
-    return _panels.draw([("States", run.channels(_np.arange(run.n)))])
+    return _draw([("States", run.channels(_np.arange(run.n)))])
 
 
 def controls(
@@ -43,27 +48,46 @@ def controls(
 ) -> _Figure:
     """Fig. 6: each control over time, with its limit."""
     run = _panels.Run(problem, design, limits, None, input_names)
-    return _panels.draw([("Controls", run.channels(run.n + _np.arange(run.m)))])
+    return _draw([("Controls", run.channels(run.n + _np.arange(run.m)))])
 
 
 def gains(
     problem: _Problem, design: _Tuning | _Weights, *, state_names: _Names = None, input_names: _Names = None
 ) -> _Figure:
     """The gain schedule `K(t)`: a panel for each input, with a line for each state."""
-    return _panels.draw([("Gain schedule", _panels.Run(problem, design, None, state_names, input_names).gains())])
+    return _draw([("Gain schedule", _panels.Run(problem, design, None, state_names, input_names).gains())])
+
+
+def response(
+    design: _Design, *, state_names: _Names = None, input_names: _Names = None, output_names: _Names = None
+) -> _Figure:
+    """For each specification: the outputs inside their envelope, and the controls and limited states with their limits."""
+    return _draw(_Responses(design, state_names, input_names, output_names).sections())
+
+
+def loop(design: _Design, *, input_names: _Names = None) -> _Figure:
+    """The closed loop's poles, and the loop gain at each input with its margins."""
+    shown = _Responses(design, None, input_names, None)
+    return _draw([("The loop", [shown.pole_map, *shown.loop()])])
 
 
 def report(
-    problem: _Problem,
-    design: _Tuning | _Weights,
+    problem: _Problem | _Plant,
+    design: _Tuning | _Weights | _Design,
     *,
     limits: _Limits | None = None,
     state_names: _Names = None,
     input_names: _Names = None,
+    output_names: _Names = None,
 ) -> _Figure:
-    """All of the above on one page."""
+    """All that applies of the above, on one page. A `Design` brings its own plant and limits."""
+    if isinstance(design, _Design):
+        shown = _Responses(design, state_names, input_names, output_names)
+        return _draw([*shown.sections(), ("The loop", [shown.pole_map, *shown.loop()])])
+    if not isinstance(problem, _Problem):
+        raise ValueError("Weights and a Tuning go with a Problem, and a Plant goes with a Design.")
     run = _panels.Run(problem, design, limits, state_names, input_names)
     sections = [("States and controls", run.channels(_np.arange(run.n + run.m))), ("Gain schedule", run.gains())]
     if isinstance(design, _Tuning) and design.history is not None:
         sections.append(("Tuning", _panels.convergence(design) + _panels.weights(design)))
-    return _panels.draw(sections)
+    return _draw(sections)

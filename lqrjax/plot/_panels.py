@@ -1,76 +1,20 @@
-"""The panels that `lqrjax.plot` is made of, and their layout."""
+"""The panels of a finite horizon and of its tuning."""
 
 import functools
-import io
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from lqrjax.analysis import sample
-from lqrjax.io import printable
+from lqrjax.plot._layout import COLOURS, MOST_LINES, MOST_PANELS, NEAR, SAMPLES, Panel, add_legend, labels_for
 from lqrjax.regulator import Problem, Weights, solve
 from lqrjax.tuning import History, Limits, Tuning, as_bounds
-
-Panel = Callable[[Axes], None]
-
-PANEL_INCHES = (3.5, 2.3)
-MOST_PANELS = 24  # in a section
-MOST_LINES = 12  # in a panel
-LONGEST_NAME = 28
-SAMPLES = 880
-NEAR = 5.0  # a limit this many times the peak would flatten the curve, so it is named and not drawn
-_PAIRED: Any = matplotlib.colormaps["tab20"]
-COLOURS = [*_PAIRED.colors[::2], *_PAIRED.colors[1::2]]
-
-
-class _Page(Figure):
-    """A figure that a notebook shows even if pyplot was never loaded."""
-
-    def _repr_png_(self) -> bytes:
-        self.savefig(image := io.BytesIO(), format="png")
-        return image.getvalue()
-
-
-def draw(sections: Sequence[tuple[str, list[Panel]]]) -> Figure:
-    most = max(len(panels) for _, panels in sections)
-    columns = most if most <= 3 else 2 if most == 4 else 3 if most <= 6 else 4
-    rows = [math.ceil(min(len(panels), MOST_PANELS) / columns) for _, panels in sections]
-    heights = [PANEL_INCHES[1] * count + 0.35 for count in rows]
-    figure = _Page(figsize=(PANEL_INCHES[0] * max(columns, 1.6), sum(heights)), layout="constrained")
-    FigureCanvasAgg(figure)
-    parts: Any = figure.subfigures(len(sections), 1, height_ratios=heights, squeeze=False)
-    for part, (title, panels), count in zip(parts.flat, sections, rows, strict=True):
-        shown = panels[:MOST_PANELS]
-        part.suptitle(title + (f" ({len(shown)} of {len(panels)})" if shown != panels else ""), fontweight="bold")
-        for k, panel in enumerate(shown):
-            axes = part.add_subplot(count, min(columns, len(shown)), k + 1)
-            axes.grid(alpha=0.3)
-            axes.tick_params(labelsize="small")
-            panel(axes)
-    return figure
-
-
-def _label(name: str) -> str:
-    """The name as plain text: Matplotlib reads dollars as mathematics, and hides a label that begins with `_`."""
-    name = printable(name)
-    name = name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 3] + "..."
-    return " " * name.startswith("_") + name.replace("$", r"\$")
-
-
-def _legend(axes: Axes) -> None:
-    count = len(axes.get_legend_handles_labels()[0])
-    if count > 4:
-        axes.legend(fontsize="xx-small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, handlelength=1)
-    elif count:
-        axes.legend(fontsize="x-small")
 
 
 def _history(tuning: Tuning) -> History:
@@ -89,7 +33,7 @@ def _by_step(title: str, lines: dict[str, Any], axes: Axes, *, tol: float | None
         axes.set_yscale("log")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(title=title, xlabel="step")
-    _legend(axes)
+    add_legend(axes)
 
 
 def convergence(tuning: Tuning) -> list[Panel]:
@@ -111,12 +55,6 @@ def weights(tuning: Tuning) -> list[Panel]:
     return panels
 
 
-def _names(argument: str, names: Sequence[str] | None, letter: str, size: int) -> list[str]:
-    if names is not None and len(names) != size:
-        raise ValueError(f"{argument} must have {size} names, not {len(names)}.")
-    return [f"{letter}{k + 1}" for k in range(size)] if names is None else [_label(name) for name in names]
-
-
 class Run:
     """A design over its horizon, sampled evenly, and more finely in the fast layers at both ends."""
 
@@ -129,10 +67,13 @@ class Run:
         input_names: Sequence[str] | None,
     ) -> None:
         self.n, self.m = problem.B.shape[-2:]
-        self.names = _names("state_names", state_names, "x", self.n) + _names("input_names", input_names, "u", self.m)
+        self.names = labels_for("state_names", state_names, "x", self.n) + labels_for(
+            "input_names", input_names, "u", self.m
+        )
         bounds = as_bounds(limits, problem.B)
         designs: dict[str, Any] = {"": design}
         if isinstance(design, Tuning):
+            problem = eqx.tree_at(lambda problem: problem.tf, problem, design.tf) if design._shortened else problem
             bounds, designs = design._goal[1] if bounds is None else bounds, {"tuned": design.weights}
             if design.history is not None:
                 designs = {"initial": jax.tree.map(lambda W: W[0], _history(design).weights)} | designs
@@ -141,6 +82,14 @@ class Run:
         layer = np.geomspace(1e-7, 1e-2, 70)
         shares = np.sort(np.concatenate([np.linspace(0, 1, SAMPLES), layer, 1 - layer]))
         self.t = float(problem.t0) * (1 - shares) + float(problem.tf) * shares
+        self.held = problem.sample_time is not None
+        self.discrete = problem.discrete
+        if (
+            problem.sample_time is not None
+            and (count := round(float((problem.tf - problem.t0) / problem.sample_time))) <= SAMPLES
+        ):
+            shares = np.linspace(0, 1, count * (1 if problem.discrete else SAMPLES // count) + 1)
+            self.t = float(problem.t0) * (1 - shares) + float(problem.tf) * shares
         self.samples = {label: sample(solution, self.t) for label, solution in solutions.items()}
 
     def channels(self, chosen: np.ndarray) -> list[Panel]:
@@ -150,16 +99,17 @@ class Run:
 
     def _channel(self, k: int, with_legend: bool, axes: Axes) -> None:
         bound, peak = self.bounds[k], 0.0
+        style = "steps-post" if self.discrete or (self.held and k >= self.n) else "default"
         for label, (x, u, _) in self.samples.items():
             y = x[:, k] if k < self.n else u[:, k - self.n]
             colour = "0.55" if label == "initial" else "tab:blue" if k < self.n else "tab:orange"
-            axes.plot(self.t, y, "--" if label == "initial" else "-", color=colour, label=label)
+            axes.plot(self.t, y, "--" if label == "initial" else "-", color=colour, label=label, drawstyle=style)
             peak = max(peak, np.nanmax(np.abs(y), initial=0))
         if bound <= NEAR * peak:
             axes.hlines([-bound, bound], self.t[0], self.t[-1], colors="tab:red", linestyles=":")
         axes.set(title=self.names[k] + (f" (limit {bound:.4g})" if np.isfinite(bound) else ""), xlabel="t")
         if with_legend:
-            _legend(axes)
+            add_legend(axes)
 
     def gains(self) -> list[Panel]:
         return [functools.partial(self._gain, j) for j in range(self.m)]
@@ -169,9 +119,10 @@ class Run:
         sizes = np.nanmax(np.abs(K), axis=0, initial=0)
         used = [k for k in np.sort(np.argsort(-sizes)[:MOST_LINES]) if sizes[k] > 1e-9 * sizes.max()]
         for k in used:
-            axes.plot(self.t, K[:, k], color=COLOURS[k % len(COLOURS)], label=self.names[k])
+            style = "steps-post" if self.held else "default"
+            axes.plot(self.t, K[:, k], color=COLOURS[k % len(COLOURS)], label=self.names[k], drawstyle=style)
         usual = np.median(np.nan_to_num(np.abs(K)).max(axis=1))
         if sizes.max() > 30 * usual > 0:  # a large Sf makes the gains soar just before tf
             axes.set_yscale("symlog", linthresh=10.0 ** math.ceil(math.log10(usual)), linscale=2)
         axes.set(title=f"K for {self.names[self.n + j]}", xlabel="t")
-        _legend(axes)
+        add_legend(axes)

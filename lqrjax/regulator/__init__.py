@@ -3,10 +3,13 @@
 The names below are for the packages above this one; users import from `lqrjax`.
 """
 
-from lqrjax.regulator._diagnosis import diagnose_horizon
+from lqrjax.regulator._assemble import assemble, solve_extremal
+from lqrjax.regulator._diagnosis import diagnose_horizon, hidden_by_sampling, log_pole
+from lqrjax.regulator._discretise import Discretised, c2d, held_plant, joint_weight
 from lqrjax.regulator._estimate import Factorisation
-from lqrjax.regulator._extremal import Extremal, assemble, solve_extremal
+from lqrjax.regulator._extremal import Extremal
 from lqrjax.regulator._factorise import factorise_horizon
+from lqrjax.regulator._horizon import sweep
 from lqrjax.regulator._partials import (
     DerivativeCheck,
     Sensitivities,
@@ -15,6 +18,8 @@ from lqrjax.regulator._partials import (
     sensitivities,
     terminal_jacobian,
 )
-from lqrjax.regulator._problem import RANKS, Problem, Weights, matched, single
-from lqrjax.regulator._solution import Solution, ask, raise_if_failed, solve
-from lqrjax.regulator._steady import Estimator, Regulator, dlqe, dlqr, lqe, lqr
+from lqrjax.regulator._plant import Plant, as_variants, with_integrators
+from lqrjax.regulator._problem import RANKS, Problem, Weights, deviation, matched, single
+from lqrjax.regulator._sampled_extremal import Hold, SampledExtremal
+from lqrjax.regulator._solution import Solution, ask, instant_at, raise_if_failed, solve
+from lqrjax.regulator._steady import Estimator, Regulator, dlqe, dlqr, eigenvalues, lqe, lqr, lqrd

@@ -1,6 +1,6 @@
 """The paper's closed form over the whole horizon, with a cheap bound on its error and, failing that, a measure."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,21 +23,10 @@ from lqrjax._core import (
     sym,
     when,
 )
-from lqrjax.linalg import (
-    Factor,
-    Method,
-    cayley_level,
-    congruent,
-    exponential,
-    factorise,
-    newton_step,
-    similar,
-    solve_stable,
-    steady_state,
-    steady_state_of_two,
-)
+from lqrjax.linalg import Factor, Method, congruent, factorise_stable, newton_step, similar, solve_stable
 from lqrjax.regulator._estimate import NEGLIGIBLE, Factorisation, Readout, error_ratio_of, measured
-from lqrjax.regulator._horizon import Frame, Horizon, closed_interval, sweep
+from lqrjax.regulator._horizon import Frame, closed_interval, sweep
+from lqrjax.regulator._sampled_horizon import AnyHorizon
 
 ONE_TWIN_SAFETY = 30.0  # a single twin may agree by luck, so it has to agree this much better than is needed
 
@@ -51,25 +40,32 @@ class _Pass(NamedTuple):
 
 
 @compiled_for(3)
-def _from_start(horizon: Horizon, readout: Readout, start: Square, method: Method) -> _Pass:
-    (A, _, _, _, Sf, span), G, d = horizon, horizon.G, readout.d
+def _from_start(horizon: AnyHorizon, readout: Readout, start: Square, method: Method) -> _Pass:
+    A, span, discrete, d = horizon.drift, horizon.span, horizon.discrete, readout.d
     closed_loop, _, residual = horizon.about(start)
-    Sss, correction, _, _ = newton_step(start, closed_loop, residual, method, discrete=False)  # Eq. 8
-    Abar = A - mm(G, Sss)
-    factor = factorise(Abar, Abar, method, stable=True)
-    gramian, stable, doublings = solve_stable(Abar, factor, G, transpose=False, tolerance=eps(A) / 16)
+    Sss, correction, _, _ = newton_step(start, horizon.dynamics(closed_loop), residual, method, discrete)  # Eq. 8
+    Abar, G, _ = horizon.about(Sss)
+    matrix, factor = factorise_stable(horizon.dynamics(Abar), method, discrete)
+    gramian, stable, doublings = solve_stable(
+        matrix, factor, G, transpose=False, tolerance=eps(A) / 16, discrete=discrete
+    )
     gramian = sym(gramian)  # Eq. 11, with Winf = -Zss
-    E, non_normality = exponential(Abar * span)
-    whole, D = closed_interval(E, gramian), Sf - Sss
+    E, non_normality = horizon.flow(Abar)
+    whole, D = closed_interval(E, gramian), horizon.terminal - Sss
     M = inverse(eye(A) + mm(whole.U, D))
     excess, phi = sweep(whole, M, D)
     S = Sss + excess
 
     # First-order bounds, meant to be pessimistic: a false alarm only costs a twin.
     size = l1_norm(E)  # may be too small to square
-    Sss_error = eps(A) * norm(Sss) + norm(correction)
-    E_error = (eps(A) * (norm(A) + norm(Abar)) + norm(G) * Sss_error) * span * non_normality + eps(A)
+    Sss_error = horizon.rounding_of(Sss) + norm(correction)
+    E_error = (horizon.noise * (norm(A) + norm(Abar)) + norm(G) * Sss_error) * span * non_normality + eps(A)
     slowness = jnp.exp2(jnp.maximum(doublings - 5, 0).astype(A.dtype))  # the condition of the Lyapunov equation
+    drowned: Any = 0.0
+    if discrete and method in ("auto", "smith"):  # a short sample adds doublings, but costs these no digits
+        slowness = jnp.maximum(slowness * jnp.minimum(norm(Abar), 1), 1)
+    elif discrete:  # the others round `1 + tiny`, and their twins do so in just the same way
+        drowned = eps(A) * slowness
     D_error = Sss_error + norm(D) * (eps(A) * slowness + E_error * size**2)
     cancellation = jnp.maximum(norm(M), 1) * norm(gramian) * D_error
     phi_error = cancellation * l1_norm(phi) + norm(M) * size * E_error
@@ -88,18 +84,16 @@ def _from_start(horizon: Horizon, readout: Readout, start: Square, method: Metho
     factors = Factorisation(
         jnp.bool_(True), Frame(d, eye(A)), Sss, gramian, whole, M, error, y_error, error_ratio, jnp.bool_(False)
     )
-    rounding = eps(A) * jnp.maximum(norm(M), 1) * norm(mm(jnp.abs(gramian), jnp.abs(D) + jnp.abs(Sss)))
+    rounding = (eps(A) + drowned) * jnp.maximum(norm(M), 1) * norm(mm(jnp.abs(gramian), jnp.abs(D) + jnp.abs(Sss)))
     return _Pass(factors, factor, excess, phi, jnp.where(stable, rounding, jnp.inf))
 
 
-def closed_form(horizon: Horizon, readout: Readout, method: Method) -> tuple[Factorisation, Factor]:
+def closed_form(horizon: AnyHorizon, readout: Readout, method: Method) -> tuple[Factorisation, Factor]:
     """The closed form, and a Lyapunov solver for its `Abar`.
 
     Beyond a few states the bound is too high by many orders. A second pass then solves a twin, one Newton step on.
     """
-    matrices = horizon.A, horizon.G, horizon.Q
-    two = len(horizon.A) == 2
-    start = steady_state_of_two(*matrices) if two else steady_state(cayley_level(*matrices), eps(horizon.A))[0]
+    start = horizon.steady_state()
 
     def advance(state: tuple[_Pass, Scalar]) -> tuple[_Pass, Scalar]:
         own, k = state
@@ -111,7 +105,7 @@ def closed_form(horizon: Horizon, readout: Readout, method: Method) -> tuple[Fac
         excesses = jnp.stack([own.excess, twin.factors.base - factors.base + twin.excess])
         found = measured(horizon, readout, factors, excesses, jnp.stack([own.phi, twin.phi]), ONE_TWIN_SAFETY)
         # Inside the horizon, errors of the Gramian and of Sss count that have decayed by t0.
-        D, gramian_error = horizon.Sf - factors.base, twin.factors.gramian - factors.gramian
+        D, gramian_error = horizon.terminal - factors.base, twin.factors.gramian - factors.gramian
         inside = mm(gramian_error, D), mm(factors.gramian, twin.factors.base - factors.base), twin.factors.M - factors.M
         error = jnp.stack([found.error, twin.rounding, *map(norm, inside)]).max()
         found = found._replace(error=error, error_ratio=jnp.maximum(found.error_ratio, error / readout.good_enough))

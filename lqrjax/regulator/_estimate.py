@@ -8,7 +8,8 @@ from jaxtyping import Array
 
 from lqrjax._core import Flag, Matrix, Scalar, Square, Vector, by_precision, eps, finite, l1_norm, mm, ratio, trusted
 from lqrjax.linalg import Interval
-from lqrjax.regulator._horizon import Frame, Horizon, spread
+from lqrjax.regulator._horizon import Frame, spread
+from lqrjax.regulator._sampled_horizon import AnyHorizon
 
 NO_DIGITS = 0.01  # a relative error beyond this is outside the reach of first-order estimates
 Y_ACCURACY = 1e-3  # enough to tell whether a tuner's goal is met
@@ -47,7 +48,8 @@ class Factorisation(NamedTuple):
     overflow: Flag
     # These do not depend on the method, and are filled in once it is chosen.
     lyapunov: Any = None  # a `Factor` of the closed form's Abar
-    R_inv: Any = None
+    R_inv: Any = None  # in continuous time
+    held: Any = None  # the `VanLoan` of one sample of a continuous plant
     status: Any = None
 
 
@@ -59,7 +61,7 @@ def error_ratio_of(error: Scalar, y_error: Scalar, y_f: Vector, readout: Readout
 
 
 def measured(
-    horizon: Horizon, readout: Readout, factors: Factorisation, excesses: Array, phis: Array, safety: float
+    horizon: AnyHorizon, readout: Readout, factors: Factorisation, excesses: Array, phis: Array, safety: float
 ) -> Factorisation:
     """The factorisation with the errors that its twins show. `horizon` is in its frame.
 
@@ -70,18 +72,18 @@ def measured(
     S, phi = P + excesses[0], phis[0]
 
     # Twins can lose a small mode in the last solve in just the same way, so that step has a bound as well.
-    terminal = jnp.abs(horizon.Sf - P) + jnp.abs(P)
+    terminal = jnp.abs(horizon.terminal - P) + jnp.abs(P)
     lost = eps(P) * mm(jnp.abs(M), mm(jnp.abs(whole.U), terminal, jnp.abs(phi)) + jnp.abs(whole.F))
     S_error, phi_error = spread(excesses) + eps(P) * jnp.abs(S) + eps(P) * jnp.abs(P), spread(phis) + lost / 8
     # A phi without one right digit may be far too small, so it cannot pass as negligible on its own word.
     phi_error = jnp.where(l1_norm(phi_error) > NO_DIGITS * l1_norm(phi), phi_error / eps(P), phi_error)
-    G = horizon.G
+    G = horizon.G_about(S)
     gain_error = spread(jax.vmap(lambda excess: mm(G, excess))(excesses))  # it can cancel where S is right
     errors = [
         ratio(l1_norm(S_error), l1_norm(S)),
         ratio(l1_norm(blur.form(S_error)), l1_norm(frame.form(S))),
         l1_norm(blur.map(phi_error)) / jnp.maximum(l1_norm(frame.map(phi)), NEGLIGIBLE),
-        l1_norm(gain_error) / (l1_norm(horizon.A) + l1_norm(mm(G, S)) + 1 / horizon.span),
+        l1_norm(gain_error) / (l1_norm(horizon.drift) + l1_norm(mm(G, S)) + horizon.slowest_rate),
     ]
     error = jnp.where(finite(*errors), safety * jnp.stack(errors).max(), jnp.inf)  # twins are samples, not a bound
     z0, matrix = mm(turn.T, z0), mm(matrix, turn)

@@ -12,7 +12,6 @@ from lqrjax._core import (
     Square,
     Vector,
     compiled_for,
-    diagonal,
     eps,
     eye,
     finite,
@@ -22,16 +21,19 @@ from lqrjax._core import (
     is_definite,
     is_semidefinite,
     mm,
+    norm,
     repeat,
     select,
     trusted,
     when,
 )
-from lqrjax.linalg import Interval, Method, balance, staircase
+from lqrjax.linalg import Interval, Method, VanLoan, balance, staircase, van_loan
 from lqrjax.regulator._closed_form import closed_form
+from lqrjax.regulator._discretise import held_plant, joint_weight
 from lqrjax.regulator._estimate import Factorisation, Readout, measured
-from lqrjax.regulator._horizon import Frame, Horizon, sweep
-from lqrjax.regulator._problem import Problem, Weights, symmetrised
+from lqrjax.regulator._horizon import Frame, Horizon, solve_twins, sweep
+from lqrjax.regulator._problem import Problem, Weights, deviation, symmetrised
+from lqrjax.regulator._sampled_horizon import AnyHorizon, count_samples, sampled_horizon
 from lqrjax.status import Status
 
 GROWTH = 100.0  # an unstable mode that has grown this much has shown its weight in S, and has cost four digits
@@ -40,10 +42,10 @@ TWINS_SAFETY = 2.0
 
 
 def _doubled(
-    horizon: Horizon, readout: Readout, turn: Square, P: Square, growth: Scalar
+    horizon: AnyHorizon, readout: Readout, turn: Square, P: Square, growth: Scalar
 ) -> tuple[Factorisation, Square]:
     """Solve by doubling about `P`. Returns the factorisation and `S` at the start of the interval that was reached."""
-    pieces, Ds = horizon.twins(P, horizon.span, turn, growth)
+    pieces, Ds = solve_twins(horizon, P, horizon.span, turn, growth)
     Ms = jax.vmap(lambda piece, D: inverse(eye(P) + mm(piece.U, D)))(pieces, Ds)
     excesses, phis = jax.vmap(sweep)(pieces, Ms, Ds)
     whole, M = jax.tree.map(lambda twins: twins[0], (pieces, Ms))
@@ -55,7 +57,7 @@ def _doubled(
     return measured(turned, readout, factors, excesses, phis, TWINS_SAFETY), P + excesses[0]
 
 
-def _best_doubling(horizon: Horizon, readout: Readout, closed: Factorisation) -> Factorisation:
+def _best_doubling(horizon: AnyHorizon, readout: Readout, closed: Factorisation) -> Factorisation:
     """The most accurate of the closed form and of doubling about several bases, in two frames.
 
     The base zero cancels nothing, but lets an unstable mode that Q does not weigh grow until the others are lost. A
@@ -65,16 +67,16 @@ def _best_doubling(horizon: Horizon, readout: Readout, closed: Factorisation) ->
     The states as given keep the grading of a stiff plant. But if a direction that the inputs barely reach is not one of
     them, the rounding of G and U drowns it, so the same tries follow in the states of the controllability staircase.
     """
-    stairs, _ = staircase(horizon.A, horizon.B)
+    stairs, _ = staircase(horizon.drift, horizon.B)
 
     def attempt(state: tuple[Factorisation, Square, Code]) -> tuple[Factorisation, Square, Code]:
         best, S, k = state
         probe, turn = k % BASES == 1, jnp.where(k < BASES, eye(S), stairs)
         P = lax.stop_gradient(jnp.where(k % BASES <= 1, 0, S))
         factors, S = _doubled(horizon, readout, turn, P, jnp.where(probe, GROWTH, jnp.inf))
-        overflow = jnp.where(
-            k == 0, factors.overflow, best.overflow & (factors.overflow | (k != 2))
-        )  # held down or not
+        # Rounding may couple an unreachable mode to the inputs, which keeps S finite but past all the digits of P.
+        held_down = (k == 2) & ~factors.overflow & (eps(S) * norm(S) < norm(P))
+        overflow = jnp.where(k == 0, factors.overflow, best.overflow & ~held_down)
         return (
             select(~probe & (factors.error_ratio <= best.error_ratio), factors, best)._replace(overflow=overflow),
             S,
@@ -91,11 +93,23 @@ def refusal(problem: Problem, weights: Weights) -> Code:
     return first_failure(
         (~finite(*jax.tree.leaves((problem, weights))), Status.NON_FINITE_INPUT),
         (~(semidefinite & is_definite(weights.R)), Status.NOT_DEFINITE),
-        (problem.tf <= problem.t0, Status.BAD_HORIZON),
+        (problem.tf <= problem.t0 if problem.sample_time is None else ~count_samples(problem)[1], Status.BAD_HORIZON),
+        *(
+            []
+            if problem.target is None
+            else [(jnp.isnan(lax.stop_gradient(problem).u_target).any(), Status.NO_STEADY_STATE)]
+        ),
     )
 
 
-def horizon_of(problem: Problem, weights: Weights, R_inv: Square) -> Horizon:
+def one_sample(problem: Problem, weights: Weights) -> tuple[Square, Square, Any]:
+    """The arguments of `van_loan` for one sample of a continuous plant."""
+    return held_plant(problem.A, problem.B), joint_weight(weights.Q, weights.R), problem.sample_time
+
+
+def horizon_of(problem: Problem, weights: Weights, R_inv: Any, held: VanLoan | None) -> AnyHorizon:
+    if problem.sample_time is not None:
+        return sampled_horizon(problem, weights, held)
     return Horizon(problem.A, problem.B, R_inv, weights.Q, weights.Sf, problem.tf - problem.t0)
 
 
@@ -111,27 +125,30 @@ def over_horizon(
 def factorise_horizon(problem: Problem, weights: Weights, method: Method, y_floor: Any = jnp.inf) -> Factorisation:
     """Run the iterations for one problem whose shapes have been checked. A tuner passes its tolerance as `y_floor`."""
     weights = symmetrised(weights)
-    R_inv, refused = inverse(weights.R), refusal(problem, weights)
-    given = horizon_of(problem, weights, R_inv)
-    d = balance(given.A, given.G, given.Q, 1 / given.span)
+    refused, x0 = refusal(problem, weights), deviation(problem)
+    R_inv = inverse(weights.R) if problem.sample_time is None else None
+    held = None if R_inv is not None or problem.discrete else van_loan(*one_sample(problem, weights))
+    given = horizon_of(problem, weights, R_inv, held)
+    d = balance(given.drift, given.G, given.Q, given.slowest_rate)
     horizon = given.scaled(d)
-    readout = Readout(d, problem.x0 / d, jnp.vstack([eye(d) * d, -mm(horizon.steer, horizon.Sf)]), y_floor)
+    to_state, to_control = horizon.final_outputs
+    readout = Readout(d, x0 / d, jnp.vstack([d[:, None] * to_state, to_control]), y_floor)
 
     closed, solver = closed_form(horizon, readout, method)
     doubtful = (refused == Status.OK) & (closed.error_ratio > 1)
     found = when(doubtful, lambda: _best_doubling(horizon, readout, closed), closed)
 
     frame, failed = lax.stop_gradient(found.frame), jnp.isinf(found.error_ratio)
-    error = found.error + eps(d) * (diagonal(weights.R) * diagonal(R_inv)).max()  # a nearly singular R spoils G itself
-    Sf, z0 = horizon.turned(frame.turn).Sf, frame.working(problem.x0)
-    _, _, cost, z_f = over_horizon(found.whole, found.M, Sf, found.base, z0)
+    turned = horizon.turned(frame.turn)
+    S0, _, cost, z_f = over_horizon(found.whole, found.M, turned.terminal, found.base, frame.working(x0))
+    error = found.error + eps(d) * turned.control_condition(weights.R, S0)  # a nearly singular R spoils G itself
     status = first_failure(
         (refused != Status.OK, refused),
-        (failed & found.overflow, Status.OVERFLOW),
+        (failed & (found.overflow | (held is not None and ~finite(given.Q))), Status.OVERFLOW),
         (failed | (error > trusted(d)), Status.ILL_CONDITIONED),
         (~finite(cost, mm(readout.matrix, z_f)), Status.OVERFLOW),
     )
-    return found._replace(frame=frame, error=error, lyapunov=solver, R_inv=R_inv, status=status)
+    return found._replace(frame=frame, error=error, lyapunov=solver, R_inv=R_inv, held=held, status=status)
 
 
 def factorise_frozen(problem: Problem, weights: Weights, method: Method, y_floor: Any = jnp.inf) -> Factorisation:

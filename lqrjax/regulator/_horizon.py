@@ -8,16 +8,48 @@ problem which ends at `tf`,
 
 The paper's closed form is the base `P = Sss`: then `F = exp(Abar s)`, `U = Winf - F Winf F'` and `V = 0`, which is
 Eqs. 7, 10 and 14 with decaying exponentials only. Any other base takes interval doubling.
+
+`Horizon` holds the few operations that are particular to continuous time. `SampledHorizon` has the same ones for a
+control that is held, and all else serves both.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lqrjax._core import Flag, Matrix, Scalar, Square, Vector, eps, exportable, mm, norm, signs, sym
-from lqrjax.linalg import Interval, congruent, interval, similar
+from lqrjax._core import (
+    Autodiff,
+    Flag,
+    Matrix,
+    Scalar,
+    Square,
+    Vector,
+    diagonal,
+    eps,
+    exportable,
+    eye,
+    mm,
+    norm,
+    signs,
+    sym,
+)
+from lqrjax.linalg import (
+    Interval,
+    Riccati,
+    balanced_expm,
+    cayley_level,
+    congruent,
+    exponential,
+    exponential_rule,
+    interval,
+    interval_rule,
+    similar,
+    steady_state,
+    steady_state_of_two,
+)
 
 TWINS = 2  # one alone agrees by luck too often
 
@@ -50,6 +82,8 @@ class Frame(NamedTuple):
 
 @exportable
 class Horizon(NamedTuple):
+    """A problem in continuous time."""
+
     A: Square
     B: Matrix
     R_inv: Square
@@ -64,6 +98,79 @@ class Horizon(NamedTuple):
     @property
     def G(self) -> Square:
         return sym(mm(self.B, self.steer))
+
+    @property
+    def discrete(self) -> bool:
+        return False
+
+    @property
+    def drift(self) -> Square:
+        """The rate of change of the free plant."""
+        return self.A
+
+    @property
+    def slowest_rate(self) -> Scalar:
+        """A rate below this hardly acts within the horizon."""
+        return 1 / self.span
+
+    @property
+    def terminal(self) -> Square:
+        """`S` at the end of the span."""
+        return self.Sf
+
+    @property
+    def final_outputs(self) -> tuple[Square, Matrix]:
+        """The maps from the state at the end of the span to the final state and control."""
+        return eye(self.A), -mm(self.steer, self.Sf)
+
+    @property
+    def noise(self) -> Any:
+        """The relative error of the matrices."""
+        return eps(self.A)
+
+    def G_about(self, P: Square) -> Square:
+        return self.G
+
+    def rounding_of(self, P: Square) -> Scalar:
+        """The least error of a steady state `P`."""
+        return eps(P) * norm(P)
+
+    def control_condition(self, R: Square, S0: Square) -> Scalar:
+        """What the inverse in the gain multiplies rounding by."""
+        return (diagonal(R) * diagonal(self.R_inv)).max()
+
+    def equation(self, R: Square) -> Riccati:
+        return Riccati(self.A, self.B, self.Q, R, jnp.zeros_like(self.B))
+
+    def steady_state(self) -> Square:
+        """A start for Newton's method."""
+        matrices = self.A, self.G, self.Q
+        return (
+            steady_state_of_two(*matrices)
+            if len(self.A) == 2
+            else steady_state(cayley_level(*matrices), eps(self.A))[0]
+        )
+
+    def dynamics(self, closed_loop: Square) -> Square:
+        """A closed loop from `about`, as the Lyapunov solvers take it."""
+        return closed_loop
+
+    def flow(self, closed_loop: Square) -> tuple[Square, Scalar]:
+        """The transition matrix of a closed loop over the span, and how much its squarings cancelled."""
+        return exponential(closed_loop * self.span)
+
+    def attach_flow(
+        self, closed_loop: Square, span: Scalar, used: Flag, autodiff: Autodiff, known: Square | None
+    ) -> Square:
+        """The same over any span, with derivatives. Unless it is `used`, its input is harmless."""
+        exponent = jnp.where(used, closed_loop * span, 0)
+        return balanced_expm(exponent, autodiff) if known is None else exponential_rule(autodiff, exponent, known)
+
+    def doubled(self, P: Square, span: Scalar, spare: Any = 1.0, growth: Any = None) -> Interval:
+        return interval(*self.about(P), span, spare=spare, growth=growth)
+
+    def attach_doubled(self, about: Any, span: Scalar, used: Flag, autodiff: Autodiff, known: Interval) -> Interval:
+        return interval_rule(autodiff, (*about, span), known, used)
 
     def scaled(self, d: Vector) -> "Horizon":
         A, B, R_inv, Q, Sf, span = self
@@ -86,28 +193,30 @@ class Horizon(NamedTuple):
         return (to_go == 0) | (to_go * rate < eps(G) ** (1 / 3)), jnp.where(to_go == 0, self.Sf, series)
 
     def disturbed(self, twin: Scalar, seed: int = 0) -> "Horizon":
-        """The problem with errors at the level of rounding, in a pattern for each twin. Twin 0 has none."""
-        A, B, Q, Sf = (
-            M * (1 + jnp.where(twin == 0, 0, eps(M) * signs(M, twin + k * TWINS)))
-            for k, M in enumerate((self.A, self.B, self.Q, self.Sf), seed)
-        )
+        A, B, Q, Sf = disturb((self.A, self.B, self.Q, self.Sf), self.noise, twin, seed)
         return Horizon(A, B, self.R_inv, Q, Sf, self.span)
 
-    def twins(
-        self, P: Square, span: Scalar, turn: Square | None = None, growth: Scalar | None = None
-    ) -> tuple[Interval, Square]:
-        """An interval about `P` by doubling, and `D`, each stacked with those of its twins on a leading axis.
 
-        No cheap bound is sharp on the problems that need doubling, so their error is measured. A twin is the problem
-        disturbed at the level of rounding, and solved from a shorter first step: it shares no rounding error.
-        """
+def solve_twins(
+    horizon: Any, P: Square, span: Scalar, turn: Square | None = None, growth: Scalar | None = None
+) -> tuple[Interval, Square]:
+    """An interval about `P` by doubling, and `D`, each stacked with those of its twins on a leading axis.
 
-        def run(twin: Scalar) -> tuple[Interval, Square]:
-            near = self.disturbed(twin)
-            near = near if turn is None else near.turned(turn).disturbed(twin, 4)
-            return interval(*near.about(P), span, spare=2**twin, growth=growth), near.Sf - P
+    No cheap bound is sharp on the problems that need doubling, so their error is measured. A twin is the problem
+    disturbed at the level of rounding, and solved from a shorter first step: it shares no rounding error.
+    """
 
-        return jax.vmap(run)(jnp.arange(1 + TWINS, dtype=P.dtype))
+    def run(twin: Scalar) -> tuple[Interval, Square]:
+        near = horizon.disturbed(twin)
+        near = near if turn is None else near.turned(turn).disturbed(twin, 4)
+        return near.doubled(P, span, 2**twin, growth), near.terminal - P
+
+    return jax.vmap(run)(jnp.arange(1 + TWINS, dtype=P.dtype))
+
+
+def disturb(matrices: Sequence[Matrix], noise: Any, twin: Scalar, seed: int) -> list[Matrix]:
+    """The matrices with relative errors of the size `noise`, in a pattern for each twin. Twin 0 has none."""
+    return [M * (1 + jnp.where(twin == 0, 0, noise * signs(M, twin + k * TWINS))) for k, M in enumerate(matrices, seed)]
 
 
 def spread(twins: Array) -> Array:

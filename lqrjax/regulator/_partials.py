@@ -19,14 +19,14 @@ from lqrjax._core import (
     exportable,
     eye,
     length,
-    mm,
     numpy_promotion,
     ratio,
 )
-from lqrjax.regulator._extremal import Extremal, assemble, solve_extremal
+from lqrjax.regulator._assemble import assemble, solve_extremal
+from lqrjax.regulator._extremal import Extremal
 from lqrjax.regulator._factorise import factorise_frozen
 from lqrjax.regulator._problem import Problem, Weights, single, upper
-from lqrjax.regulator._solution import as_times, ask, raise_if_failed
+from lqrjax.regulator._solution import as_times, ask, instant_at, raise_if_failed
 from lqrjax.status import Status
 
 
@@ -55,10 +55,8 @@ class Sensitivities(eqx.Module):
 
 
 def _everything(extremal: Extremal, t: Scalar) -> tuple[dict[str, Array], Flag]:
-    n = extremal.S0.shape[0]
-    S, phi, sound = extremal.at(extremal.tf - t, t - extremal.t0)
-    y = extremal.outputs(mm(phi, extremal.z0), S)
-    return {"x": y[:n], "u": y[n:], "S": extremal.frame.form(S), "phi": extremal.frame.map(phi)}, sound
+    now, frame, n = instant_at(extremal, t), extremal.frame, len(extremal.z0)
+    return {"x": now.y[:n], "u": now.y[n:], "S": frame.form(now.S), "phi": frame.map(now.phi)}, now.sound
 
 
 @compiled_for(3)

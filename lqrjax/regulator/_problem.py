@@ -1,5 +1,6 @@
 """The plant with its horizon, and the weights."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -9,24 +10,43 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from lqrjax._core import (
+    Autodiff,
+    Flag,
+    Matrix,
+    Square,
+    Vector,
     as_columns,
     as_rows,
+    as_vector,
     as_weight,
+    check_flag,
     check_shape,
     check_square,
     check_unbatched,
+    compiled,
+    concrete,
     exportable,
+    mm,
+    optional_arrays,
     real_arrays,
     sym,
 )
+from lqrjax.linalg import consistent, pseudoinverse, unit_rows
 
 
 @exportable
 class Problem(eqx.Module):
     """The plant `x' = A x + B u`, started from `x0` at `t0` and regulated until `tf`.
 
-    A 1-D `B` is a column. Every field is an array and a leaf, so a new value never recompiles. Fields may carry a
+    A 1-D `B` is a column. Every number is an array and a leaf, so a new value never recompiles. Fields may carry a
     leading batch axis for `jax.vmap`, `tune_batch` or `tune_shared`; a batch of `B` always has three axes.
+
+    Attributes:
+        sample_time: if given, `u` is computed at `t0 + k sample_time` and held. The cost is still the integral of
+            Eq. 1, and `tf - t0` is a whole number of samples.
+        discrete: the plant is `x[k+1] = A x[k] + B u[k]`, and the cost is a sum. `sample_time` then defaults to 1.
+        target: the state to go to, which the least constant control `u_target` holds. The law is
+            `u = u_target - K (x - target)`. The cost and `y_f` are in deviations; `x(t)`, `u(t)` and limits are not.
     """
 
     A: Float[Array, "*batch n n"]
@@ -34,19 +54,85 @@ class Problem(eqx.Module):
     x0: Float[Array, "*batch n"]
     tf: Float[Array, "*batch"]
     t0: Float[Array, "*batch"]
+    sample_time: Any  # an array like `tf`, or None
+    target: Float[Array, "*batch n"] | None
+    discrete: bool = eqx.field(static=True)
 
-    def __init__(self, A: Any, B: Any, x0: Any, tf: Any, *, t0: Any = 0.0) -> None:
-        A, B, x0, self.tf, self.t0 = real_arrays(A=A, B=B, x0=x0, tf=tf, t0=t0)
-        self.A, self.B = as_rows(A), as_columns(B)
-        n = check_square("A", self.A)
-        self.x0 = x0.reshape(-1) if x0.ndim == 0 or (n > 1 and x0.shape == (n, 1)) else x0
-        check_shape("B", self.B, (n, self.B.shape[-1]), "with a row for each state")
-        check_shape("x0", self.x0, (n,), "with an entry for each state")
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        x0: Any,
+        tf: Any,
+        *,
+        t0: Any = 0.0,
+        sample_time: Any = None,
+        discrete: bool = False,
+        target: Any = None,
+    ) -> None:
+        self.discrete = check_flag("discrete", discrete)
+        sample_time = 1.0 if discrete and sample_time is None else sample_time
+        given = optional_arrays({"A": A, "B": B, "x0": x0, "tf": tf, "t0": t0}, sample_time=sample_time, target=target)
+        A, B, x0, self.tf, self.t0, self.sample_time, target = given
+        self.A, self.B = plant_matrices(A, B)
+        n = self.A.shape[-1]
+        self.x0 = as_vector("x0", x0, n, "state")
+        self.target = None if target is None else as_vector("target", target, n, "state")
 
     @classmethod
-    def from_system(cls, sys: Any, x0: Any, tf: Any, *, t0: Any = 0.0) -> "Problem":
-        """The problem for a continuous-time state-space system of python-control or `scipy.signal`."""
-        return cls(*state_space(sys, discrete=False)[:2], x0, tf, t0=t0)
+    def from_system(
+        cls, sys: Any, x0: Any, tf: Any, *, t0: Any = 0.0, sample_time: Any = None, target: Any = None
+    ) -> "Problem":
+        """The problem for a state-space system of python-control or `scipy.signal`. A discrete one brings its `dt`."""
+        discrete, sample_time = timebase(sys, sample_time)
+        A, B, _ = state_space(sys, discrete=discrete)
+        return cls(A, B, x0, tf, t0=t0, sample_time=sample_time, discrete=discrete, target=target)
+
+    @property
+    def u_target(self) -> Float[Array, "*batch m"]:
+        """The least constant control that holds `target`; zero without one, and NaN if none does."""
+        return _u_target(self)
+
+
+@compiled
+def _u_target(problem: Problem) -> Array:
+    if problem.target is None:
+        return jnp.zeros_like(problem.B[..., 0, :])
+
+    def least(A: Square, B: Matrix, target: Vector) -> Vector:
+        u, holds = holding_control(A, B, target, problem.discrete, "reverse")
+        return jnp.where(holds, u, jnp.nan)
+
+    return jnp.vectorize(least, signature="(n,n),(n,m),(n)->(m)")(problem.A, problem.B, problem.target)
+
+
+def holding_control(A: Square, B: Matrix, target: Vector, discrete: bool, autodiff: Autodiff) -> tuple[Vector, Flag]:
+    """The least `u` that comes nearest to holding `target`, and whether it does hold it."""
+    drift, rows = mm(A, target) - discrete * target, unit_rows(B)
+    u = -mm(pseudoinverse(rows[:, None] * B, autodiff), rows * drift)
+    terms = mm(jnp.abs(A), jnp.abs(target)) + jnp.abs(B).sum(axis=1) * jnp.abs(u).max()
+    return u, (jnp.abs(drift + mm(B, u)) <= consistent(u) * terms).all()
+
+
+def deviation(problem: Problem) -> Array:
+    """The start, as seen from the target."""
+    return problem.x0 if problem.target is None else problem.x0 - problem.target
+
+
+def plant_matrices(A: Array, B: Array) -> tuple[Array, Array]:
+    A, B = as_rows(A), as_columns(B)
+    check_shape("B", B, (check_square("A", A), B.shape[-1]), "with a row for each state")
+    return A, B
+
+
+def timebase(sys: Any, sample_time: Any) -> tuple[bool, Any]:
+    """Whether a system is discrete, and the sample time: its own, or else the one that was given."""
+    dt = getattr(sys, "dt", None)
+    if not dt or dt is True:  # True is a discrete system whose period is left open
+        return bool(dt), sample_time
+    if sample_time is not None and concrete(sample_time) and not np.allclose(sample_time, dt, rtol=1e-9, atol=0):
+        raise ValueError(f"sys is a discrete-time system with dt={dt}, but sample_time is {sample_time}. Leave it out.")
+    return True, dt
 
 
 def state_space(sys: Any, *, discrete: bool) -> tuple[Any, Any, Any]:
@@ -60,7 +146,7 @@ def state_space(sys: Any, *, discrete: bool) -> tuple[Any, Any, Any]:
     if dt and not discrete:
         raise ValueError(
             f"sys is a discrete-time system (dt={dt}), but a continuous-time one is needed. Pass the model from "
-            "before it was sampled, or use dlqr for a steady-state discrete design."
+            "before it was sampled, or use dlqr."
         )
     # python-control marks continuous time by dt=0, and SciPy by dt=None, which python-control uses for "either".
     if discrete and not dt and not (dt is None and hasattr(sys, "isdtime")):
@@ -134,25 +220,25 @@ def matched(problem: Problem, weights: Weights | None) -> tuple[Problem, Weights
     if not isinstance(weights, Weights | None):
         raise ValueError(f"weights must be a lqrjax.Weights, not a {type(weights).__name__}.")
     # Rebuilding checks fields that were swapped in by `jax.tree.map` or `equinox.tree_at`.
-    problem = Problem(problem.A, problem.B, problem.x0, problem.tf, t0=problem.t0)
+    problem = Problem(**vars(problem))
     n, m = problem.B.shape[-2:]
     if weights is None:
         return problem, Weights.identity(n, m, dtype=problem.A.dtype)
     A, Q, R, Sf = real_arrays(A=problem.A, Q=weights.Q, R=weights.R, Sf=weights.Sf)
     if A.dtype != problem.A.dtype:
-        problem = Problem(A, problem.B, problem.x0, problem.tf, t0=problem.t0)
+        problem = dataclasses.replace(problem, A=A)
     weights = Weights(Q, R, Sf)
     check_shape("Q", weights.Q, (n, n), "with a row and a column for each state")
     check_shape("R", weights.R, (m, m), "with a row and a column for each input")
     return problem, weights
 
 
-RANKS = {"A": 2, "B": 2, "x0": 1, "tf": 0, "t0": 0, "Q": 2, "R": 2, "Sf": 2}
+RANKS = {"A": 2, "B": 2, "x0": 1, "tf": 0, "t0": 0, "sample_time": 0, "target": 1, "Q": 2, "R": 2, "Sf": 2}
 
 
 def single(problem: Problem, weights: Weights | None) -> tuple[Problem, Weights]:
     """Like `matched`, for a function that takes no batch."""
     problem, weights = matched(problem, weights)
     fields = vars(problem) | vars(weights)
-    check_unbatched({name: (fields[name], rank) for name, rank in RANKS.items()})
+    check_unbatched({name: (fields[name], rank) for name, rank in RANKS.items() if fields[name] is not None})
     return problem, weights

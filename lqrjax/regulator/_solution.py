@@ -29,13 +29,15 @@ from lqrjax._core import (
     map_in_pieces,
     mm,
     real_arrays,
-    when,
     with_value,
 )
 from lqrjax.linalg import Method
+from lqrjax.regulator._assemble import solve_extremal
 from lqrjax.regulator._diagnosis import diagnose_horizon
-from lqrjax.regulator._extremal import Extremal, solve_extremal
+from lqrjax.regulator._extremal import Extremal, Instant
 from lqrjax.regulator._problem import Problem, Weights, single
+from lqrjax.regulator._sampled_extremal import SampledExtremal
+from lqrjax.regulator._sampled_horizon import time_slack
 from lqrjax.status import SolveError, Status
 
 ENTRIES_AT_ONCE = 2**16  # a long list of times is taken in pieces of this many matrix entries, to stay in cache
@@ -50,9 +52,12 @@ class Solution(eqx.Module):
     horizon, or one whose answer would be inaccurate, raises `SolveError`; under a transformation or after
     `throw=False` it gives NaN.
 
+    With a sample time, `u`, `K`, `S` and `cost_to_go` are those of the sample in force, and `x` is exact between the
+    samples of a continuous plant. At `tf`, `S` is Sf, and `u` and `K` are the last sample's.
+
     Attributes:
         cost: the optimal `J` of Eq. 1, with its factor 1/2.
-        y_f: the final state and control, `[x(tf), u(tf)]`.
+        y_f: the final state and control, `[x(tf), u(tf)]`, less the target if there is one.
         status: a `Status` code. Unless it is OK, every number is NaN.
         used_doubling: whether interval doubling took the place of the closed form.
         error_estimate: the estimated relative error of `S(t0)` and `phi(tf, t0)`.
@@ -119,32 +124,35 @@ def as_times(like: Array, **named: Any) -> list[Array]:
     return instants
 
 
+def instant_at(extremal: Extremal, t: Scalar) -> Instant:
+    return extremal.instant(extremal.tf - t, t - extremal.t0)
+
+
 def _outputs(extremal: Extremal, t: Scalar) -> tuple[Vector, Flag]:
-    S, phi, sound = extremal.at(extremal.tf - t, t - extremal.t0)
-    return extremal.outputs(mm(phi, extremal.z0), S), sound
+    now = instant_at(extremal, t)
+    return now.y, now.sound
 
 
 def _riccati_and_gain(extremal: Extremal, t: Scalar) -> tuple[tuple[Array, Array], Flag]:
-    S, _, sound = extremal.at(extremal.tf - t)
-    return (extremal.frame.form(S), extremal.frame.gain(mm(extremal.horizon.steer, S))), sound
+    S, K, sound = extremal.gains(extremal.tf - t, t - extremal.t0)
+    return (extremal.frame.form(S), extremal.frame.gain(K)), sound
 
 
 def _cost_to_go(extremal: Extremal, t: Scalar) -> tuple[Scalar, Flag]:
-    S, phi, sound = extremal.at(extremal.tf - t, t - extremal.t0)
-    z = mm(phi, extremal.z0)
-    return 0.5 * (z * mm(S, z)).sum(), sound
+    now = instant_at(extremal, t)
+    return 0.5 * (now.z * mm(now.S, now.z)).sum(), now.sound
 
 
 def _transition(extremal: Extremal, t1: Scalar, t0: Scalar) -> tuple[Array, Flag]:
-    back = t1 < t0
-    S, phi, sound = extremal.at(extremal.tf - jnp.where(back, t0, t1), jnp.where(back, 0, t1 - t0))
-    phi = when(back, lambda: extremal.backwards(jnp.where(back, t0 - t1, 0), S), phi)
+    phi, sound = extremal.transition(t1, t0)
     return extremal.frame.map(phi), sound
 
 
 def _answer_once(question: Callable[..., Any], extremal: Extremal, t: Vector) -> tuple[Any, Code]:
     autodiff, solved = extremal.autodiff, extremal.status == Status.OK
     slack = END_SLACK * eps(t) * jnp.maximum(jnp.abs(extremal.t0), jnp.abs(extremal.tf))
+    if isinstance(extremal, SampledExtremal):
+        slack = jnp.maximum(slack, time_slack(extremal.t0, extremal.tf, extremal.sample_time) * extremal.sample_time)
     inside = ((t >= extremal.t0 - slack) & (t <= extremal.tf + slack)).all()
     t, nan_path = guard_inputs(t, solved & inside, autodiff)
     nearest = jnp.where(inside, with_value(t, jnp.clip(t, extremal.t0, extremal.tf)), lax.stop_gradient(extremal.t0))
@@ -186,7 +194,7 @@ def solve(
     not be stabilisable, and Q and Sf may be singular.
 
     Args:
-        problem: the plant, initial state and horizon.
+        problem: the plant, initial state and horizon, in continuous, sampled or discrete time.
         weights: Q and Sf positive semidefinite, R positive definite.
         autodiff: `"reverse"` for `grad`, `jacrev` and `hessian`; `"forward"` for `jvp` and `jacfwd`; `"unrolled"` to
             let JAX differentiate the iterations in forward mode, as a cross-check.

@@ -40,12 +40,14 @@ from lqrjax._core import (
     sym,
 )
 from lqrjax.linalg import Method, Riccati, diagnose_riccati, solve_riccati
+from lqrjax.regulator._diagnosis import hidden_by_sampling
+from lqrjax.regulator._discretise import checked_for_sampling, diagnose_sampling, discretise
 from lqrjax.regulator._problem import state_space
 from lqrjax.status import SolveError, Status
 
 
 @compiled
-def _eigenvalues(A: Array) -> Array:
+def eigenvalues(A: Array) -> Array:
     ok = jnp.isfinite(A).all(axis=(-2, -1), keepdims=True)
     poles, _ = lax.linalg.eig(jnp.where(ok, A, 0), compute_left_eigenvectors=False, enable_eigvec_derivs=True)
     return poles + jnp.where(ok, 0, A).sum(axis=-1)
@@ -66,7 +68,7 @@ class _Design(eqx.Module):
     @property
     def poles(self) -> Complex[Array, " n"]:
         """The closed-loop eigenvalues, computed on each request. JAX cannot do this on a TPU."""
-        return _eigenvalues(self._closed_loop)
+        return eigenvalues(self._closed_loop)
 
     def __len__(self) -> int:
         return 3
@@ -296,6 +298,45 @@ def dlqr(
 ) -> Regulator:
     """`lqr` for `x[k+1] = A x[k] + B u[k]`. `R` may be singular, and the integrators are `z[k+1] = z[k] + C x[k]`."""
     return _regulate((A, B, Q, R, N), integral_action, True, autodiff, lyapunov, throw)
+
+
+@compiled_for(2, 3)
+def sampled_regulator(named: dict[str, Array], h: Scalar, autodiff: Autodiff, method: Method) -> Regulator:
+    """`lqrd` for matrices whose shapes have been checked."""
+    held = discretise(named, h, autodiff)
+    found = _regulator(Riccati(held.A, held.B, held.Q, held.R, held.N, discrete=True), autodiff, method)
+    return eqx.tree_at(lambda design: design.status, found, jnp.where(held.ok, found.status, held.status))
+
+
+@numpy_promotion
+def lqrd(
+    A: Any,
+    B: Any,
+    Q: Any,
+    R: Any,
+    sample_time: Any,
+    N: Any = None,
+    *,
+    autodiff: Autodiff = "reverse",
+    lyapunov: Method = "auto",
+    throw: bool = True,
+) -> Regulator:
+    """The gain `u[k] = -K x[k]` that minimises the integral of `lqr`, when `u` is held over each sample.
+
+    The plant and the weights are continuous; the poles are those of the discrete closed loop.
+    """
+    check_option("autodiff", autodiff, Autodiff)
+    check_option("lyapunov", lyapunov, Method)
+    if Q is None or R is None:
+        raise ValueError("Q and R must be given.")
+    named, h = checked_for_sampling(A, B, sample_time, Q=Q, R=R, N=N)
+    design = sampled_regulator(named, h, autodiff, lyapunov)
+    if throw and concrete(named, h, design) and (status := Status(int(design.status))):
+        if not (held := discretise(named, h, autodiff)).ok:
+            raise SolveError(status, diagnose_sampling(status, named, h))
+        equation = Riccati(held.A, held.B, held.Q, held.R, held.N, discrete=True)
+        raise SolveError(status, hidden_by_sampling(named["A"], named["B"], h) or diagnose_riccati(status, equation))
+    return design
 
 
 @_estimator_arguments

@@ -9,19 +9,23 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from lqrjax._core import compiled_for, concrete, numpy_promotion
+from lqrjax._core import Code, compiled_for, concrete, numpy_promotion
 from lqrjax.regulator import Problem, Weights
-from lqrjax.tuning._goal import Limits, Options, Task, TuningMethod, batch_size, pose, with_batch
+from lqrjax.tuning._limits import Limits
 from lqrjax.tuning._pool import run_pool, with_inputs, without_inputs
+from lqrjax.tuning._proof import MISSES, terminal_factor, with_proof
 from lqrjax.tuning._result import Tuning
 from lqrjax.tuning._structure import Structure
-from lqrjax.tuning._tune import METHODS
+from lqrjax.tuning._task import Options, Task, TuningMethod, TuningObjective, batch_size, pose, with_batch
+from lqrjax.tuning._tune import METHODS, can_prove
 
 CPU_LANE_ENTRIES = 512  # matrix entries side by side: more would leave the cache, fewer would not fill the vector units
 TURNOVER = 32  # members per lane in a chunk, so that few lanes idle at its end
@@ -121,6 +125,23 @@ def _run_batch(task: Task, options: Options, mesh: Mesh, chunk_size: int | None,
     return results
 
 
+def _with_proofs(tasks: Task, options: Options, results: Tuning) -> Tuning:
+    """Each miss in turn, since they are few, and a proof is larger than a solve."""
+
+    def proved(pair: tuple[Task, Code]) -> Code:
+        return with_proof(pair[1], lambda: terminal_factor(pair[0]))
+
+    if not can_prove(options):
+        return results
+    if concrete(results):
+        status = np.array(results.status)
+        for k in np.flatnonzero(np.isin(status, MISSES)):
+            status[k] = proved(jax.tree.map(lambda field, k=k: field[k], (tasks, status)))
+    else:
+        status = lax.map(proved, (tasks, results.status))
+    return eqx.tree_at(lambda tuning: tuning.status, results, status)
+
+
 @numpy_promotion
 def tune_batch(
     problem: Problem,
@@ -131,6 +152,7 @@ def tune_batch(
     max_steps: int = 100,
     limits: Limits | None = None,
     structure: Structure | None = None,
+    minimize: TuningObjective | None = None,
     history: bool = False,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
@@ -139,7 +161,7 @@ def tune_batch(
     """`tune` for each member of a batch, in bounded memory, with one compiled program for every batch size.
 
     Any field of `problem` or `weights`, `tol`, or a limit may have a leading batch axis; the rest broadcast. Every
-    field of the result has that axis. The arguments up to `structure` are those of `tune`.
+    field of the result has that axis. The arguments up to `minimize` are those of `tune`.
 
     Args:
         history: whether to keep every iterate, at `max_steps + 1` times the memory.
@@ -149,7 +171,15 @@ def tune_batch(
         progress: whether to show a bar on standard error. By default, a long run in a terminal does.
     """
     task, options = pose(
-        problem, weights, tol, limits, method=method, max_steps=max_steps, structure=structure, history=bool(history)
+        problem,
+        weights,
+        tol,
+        limits,
+        method=method,
+        max_steps=max_steps,
+        structure=structure,
+        minimize=minimize,
+        history=bool(history),
     )
     if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size > 0):
         raise ValueError(f"chunk_size must be a positive integer, not {chunk_size!r}.")
@@ -159,7 +189,8 @@ def tune_batch(
     if not concrete(task, jnp.zeros(())):  # inside a transformation the whole batch is one chunk
         task = with_batch(task, size)
         _, lanes = _sizes(task, jax.default_backend(), size)
-        return with_inputs(run_pool(task, jnp.int32(size), options, lanes), task)
+        return _with_proofs(task, options, with_inputs(run_pool(task, jnp.int32(size), options, lanes), task))
     task = with_batch(jax.tree.map(_on_host, task), size, np)
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("members",))
-    return jax.device_put(with_inputs(_run_batch(task, options, mesh, chunk_size, progress), task))
+    results = with_inputs(_run_batch(task, options, mesh, chunk_size, progress), task)
+    return jax.device_put(_with_proofs(task, options, results))

@@ -26,10 +26,12 @@ from lqrjax._core import (
 from lqrjax.analysis import find_peaks
 from lqrjax.regulator import Extremal, Problem, Weights, linearise, raise_if_failed, single
 from lqrjax.status import Status
-from lqrjax.tuning._goal import Options, Task, within
-from lqrjax.tuning._result import History, Tuning, blank_history, conclude, recorded, unsolved
+from lqrjax.tuning._limits import CLEARANCE
+from lqrjax.tuning._result import History, Tuning, blank_history, conclude, unsolved
+from lqrjax.tuning._search import recorded
 from lqrjax.tuning._structure import Structure, as_structure, free_parameters, restricted
-from lqrjax.tuning._trial import CLEARANCE, each
+from lqrjax.tuning._task import Options, Task, within
+from lqrjax.tuning._terminal import each
 
 
 def minimum_norm(jacobian: Matrix, y: Vector) -> tuple[Vector, Flag]:
@@ -127,7 +129,7 @@ def advance(task: Task, options: Options, state: State) -> State:
 
     def over_a_bound() -> Flag:  # the paper's steps ignore the limits, but its success has to respect them
         def highest(_: Problem, member: Extremal) -> Scalar:
-            return find_peaks(member, task.per_bound, 1, settle=met, limit=CLEARANCE).value[0]
+            return find_peaks(member, task.per_bound, 1, settle=met, limit=CLEARANCE).value.max()
 
         return ~(each(highest, task.problem, extremal) <= CLEARANCE).all()
 
@@ -149,4 +151,4 @@ def most_turns(options: Options) -> int:
 
 
 def finish(task: Task, options: Options, state: State) -> Tuning:
-    return conclude(task, state.best, state.steps, state.history, state.status)
+    return conclude(task, state.best, state.steps, state.history, state.status, state.steps + 1)

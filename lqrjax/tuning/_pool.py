@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from lqrjax._core import Code, repeat, select
-from lqrjax.tuning._goal import Options, Task
 from lqrjax.tuning._result import Tuning
+from lqrjax.tuning._task import Options, Task
 from lqrjax.tuning._tune import METHODS
 
 

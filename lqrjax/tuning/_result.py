@@ -1,19 +1,20 @@
 """What a tuner returns."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Float
 
-from lqrjax._core import Code, Flag, compiled_for, concrete, exportable, length
-from lqrjax.analysis import channel_peaks
-from lqrjax.regulator import Problem, Weights, solve_extremal
+from lqrjax._core import Code, Flag, concrete, exportable, length
+from lqrjax.analysis import channel_counts, peaks_of
+from lqrjax.regulator import Problem, Weights
 from lqrjax.status import Status
 from lqrjax.tuning._explain import explain
-from lqrjax.tuning._goal import Task
+from lqrjax.tuning._task import Task
 
 
 @exportable
@@ -46,24 +47,6 @@ def blank_history(row: History, max_steps: int) -> History:
     return jax.tree.map(lambda leaf: jnp.full((max_steps + 1, *leaf.shape), jnp.nan, leaf.dtype), row)
 
 
-def recorded(history: History | None, step: Code, row: History) -> History | None:
-    """The history with this row. A step past its end changes nothing."""
-    if history is None:
-        return None
-    return jax.tree.map(lambda rows, leaf: rows.at[step].set(leaf, mode="drop"), history, row)
-
-
-@compiled_for(2)
-def peaks_of(problem: Problem, weights: Weights, batch_axes: int = 0) -> Array:
-    """The largest `|[x, u]|` over the horizon, and over the members that share the weights."""
-    if batch_axes:
-        return lax.map(lambda pair: peaks_of(*pair, batch_axes - 1), (problem, weights))
-    if problem.tf.ndim:
-        return lax.map(lambda member: peaks_of(member, weights), problem).max(axis=0)
-    extremal = solve_extremal(problem, weights, "unrolled", "auto")
-    return jnp.where(extremal.status == Status.OK, channel_peaks(extremal), jnp.nan)
-
-
 @exportable
 class Tuning(eqx.Module):
     """The outcome of tuning.
@@ -75,6 +58,7 @@ class Tuning(eqx.Module):
         cost: `J` with those weights. Scaling all the weights scales it, so a lower one is no merit.
         history: every iterate, or None if it was not kept.
         status: a `Status` code; OK only if the goal was met.
+        tf: the final time that was used: the problem's own, unless it was minimised.
     """
 
     weights: Weights
@@ -83,6 +67,9 @@ class Tuning(eqx.Module):
     cost: Float[Array, "*members"]
     history: History | None
     status: Code
+    tf: Float[Array, "*members"]
+    _solves: Code = eqx.field(repr=False)
+    _gentlest: Weights | None = eqx.field(repr=False)  # of those that met tol, the ones least beyond the limits
     _problem: Problem = eqx.field(repr=False)
     _goal: tuple[Any, Any] = eqx.field(repr=False)  # tol and the bounds
 
@@ -94,12 +81,23 @@ class Tuning(eqx.Module):
     @property
     def x_peak(self) -> Float[Array, " n"]:
         """The largest `|x|` of each state over the horizon, searched for on request."""
-        return self._peaks()[..., : self.weights.Q.shape[-1]]
+        return self._peaks(0)[..., : self.weights.Q.shape[-1]]
 
     @property
     def u_peak(self) -> Float[Array, " m"]:
         """The largest `|u|` of each input over the horizon, searched for on request."""
-        return self._peaks()[..., self.weights.Q.shape[-1] :]
+        return self._peaks(0)[..., self.weights.Q.shape[-1] :]
+
+    @property
+    def rate_peak(self) -> Float[Array, " m"]:
+        """The largest rate of each input, as `rate_max` bounds it, searched for on request."""
+        return self._peaks(1)[..., self.y_f.shape[-1] :]
+
+    @property
+    def gain_peak(self) -> Float[Array, "m n"]:
+        """The largest absolute value of each entry of `K`, searched for on request."""
+        n, m = self._problem.B.shape[-2:]
+        return self._peaks(2)[..., n + 2 * m :].reshape(*self.status.shape, m, n)
 
     @property
     def message(self) -> str:
@@ -108,16 +106,48 @@ class Tuning(eqx.Module):
             raise ValueError(
                 "message needs one concrete result. Take a member of a batch with jax.tree.map(lambda x: x[k], tuned)."
             )
-        task = Task(self._problem, self.weights, *self._goal)
-        return explain(Status(int(self.status)), task, self.y_f, self._peaks)
+        return self._explain()
 
-    def _peaks(self) -> Array:
-        return peaks_of(self._problem, self.weights, self.status.ndim)
+    @property
+    def _shortened(self) -> bool:
+        return not np.array_equal(self.tf, self._problem.tf)
+
+    @property
+    def _solved_problem(self) -> Problem:
+        return eqx.tree_at(lambda problem: problem.tf, self._problem, self.tf)
+
+    def _explain(self, names: Sequence[str] | None = None) -> str:
+        task = Task(self._solved_problem, self.weights, *self._goal)
+        return explain(Status(int(self.status)), task, self.y_f, self._gentlest, names)
+
+    def _peaks(self, groups: int) -> Array:
+        size = channel_counts(*self._problem.B.shape[-2:])[groups]
+        return peaks_of(self._solved_problem, self.weights, size, self.status.ndim)
 
 
-def conclude(task: Task, best: History, steps: Code, history: History | None, status: Code) -> Tuning:
+def conclude(
+    task: Task,
+    best: History,
+    steps: Code,
+    history: History | None,
+    status: Code,
+    solves: Code,
+    gentlest: Weights | None = None,
+) -> Tuning:
     """The result of a search that ended with `status`, having aimed at `task.reachable_tol`."""
     status = jnp.where(
         (status == Status.OK) & (task.tol < task.reachable_tol) & best.y_f.any(), Status.TOL_BELOW_PRECISION, status
     )
-    return Tuning(best.weights, steps, best.y_f, best.cost, history, status, task.problem, (task.tol, task.bounds))
+    return Tuning(
+        best.weights,
+        steps,
+        best.y_f,
+        best.cost,
+        history,
+        status,
+        task.problem.tf,
+        solves,
+        gentlest,
+        task.problem,
+        (task.tol, task.bounds),
+    )

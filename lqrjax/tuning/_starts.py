@@ -1,79 +1,232 @@
-"""Weights to start from, and to start again from after a stall."""
+"""Weights for the paper's goal to start from, and to start again from after a stall."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
-from lqrjax._core import Flag, Scalar, Square, eps, eye, inverse, is_definite, l1_norm, length, mm, sym
-from lqrjax.linalg import cayley_level, congruent, similar, steady_state, unreachable
-from lqrjax.regulator import Problem, Weights
-from lqrjax.tuning._goal import Task
-from lqrjax.tuning._structure import Structure, restricted
-from lqrjax.tuning._trial import Member, Trial, worst_members
+from lqrjax._core import (
+    Code,
+    Flag,
+    Matrix,
+    Scalar,
+    Square,
+    Vector,
+    eps,
+    eye,
+    finite,
+    first_failure,
+    inverse,
+    is_definite,
+    l1_norm,
+    length,
+    mm,
+    scan,
+    select,
+    sym,
+    when,
+)
+from lqrjax.linalg import Level, NearIdentity, cayley_level, congruent, similar, steady_state, unreachable
+from lqrjax.regulator import Factorisation, Problem, Weights, deviation
+from lqrjax.status import Status
+from lqrjax.tuning._limits import BINDING
+from lqrjax.tuning._search import Start, Trial
+from lqrjax.tuning._structure import Structure, forms, restricted
+from lqrjax.tuning._task import Options, Task
 
 LIFT = 1e-3  # of a singular weight's own size: small enough to keep its character, large enough to grow from
+FIRST_DECAY, MORE_DECAY = 1.2, 1.6  # what a first restart asks, over the start's shortfall; and each later one
+RESTARTS = 8
+PINNED = 1e8  # on Sf, in the two last resorts. It holds x(tf) at zero, which leaves only u(tf) to bring through zero
+# Starts for the least peak: the share of the needed e-folds that is left to decay, the factor on Q, and the rise of the
+# gain at tf. They run from a final state that is mostly pinned to one that mostly decays.
+GENTLE = ((0.15, 1e-4, 300), (0.35, 1e-4, 300), (0.8, 1e-4, 10))
+FAR = 1.5  # a peak that is this far over its bound after half the restarts is out of reach
 
 
-def worst_member(task: Task, trial: Trial) -> tuple[Problem, Member]:
-    found = worst_members(task, trial, 1)
-    return jax.tree.map(lambda field: field[0], found) if task.problem.tf.ndim else found
+class Notes(NamedTuple):
+    """What is kept from the first start, and from all trials."""
+
+    origin: Weights
+    violation: Scalar
+    shortfall: Scalar  # its distance from tol, in e-folds
+    plant: tuple[Array, Array, Array]  # from `as_controlled`
+    barred: Scalar  # the least |y_f| of the trials that broke a limit
+    gentlest: tuple[Scalar, Weights]  # of the trials that met tol, the one with the least share of its limits
+
+    @staticmethod
+    def blank(task: Task) -> "Notes":
+        far, problem = jnp.full_like(task.tol, jnp.inf), task.problem
+        plant = tuple(map(jnp.zeros_like, (problem.x0, problem.A, problem.B)))
+        return Notes(
+            task.weights,
+            far,
+            far,
+            (plant[0], plant[1], plant[2]),
+            far,
+            (far, jax.tree.map(lambda W: W * jnp.nan, task.weights)),
+        )
 
 
-def _control_authority(problem: Problem, R: Square, d: jax.Array) -> Square:
-    B = problem.B / d[:, None]
+def as_controlled(problem: Problem, factors: Factorisation) -> tuple[Vector, Square, Matrix]:
+    """The scales of the states, and the plant's drift and input matrix as the controller sees them, scaled."""
+    d, n = factors.frame.d, len(problem.A)
+    A, B = problem.A - problem.discrete * eye(problem.A), problem.B
+    if factors.held is not None:
+        ones, rest = factors.held.E
+        A, B = rest[:n, :n] + eye(A) * (ones[:n] - 1), rest[:n, n:]
+    return d, similar(A, d), B / d[:, None]
+
+
+def duration(problem: Problem) -> Scalar:
+    """The horizon in the unit that the cost is summed over."""
+    return (problem.tf - problem.t0) / (problem.sample_time if problem.discrete else 1)
+
+
+def _authority(B: Matrix, R: Square) -> Square:
     return sym(mm(B, inverse(sym(R)), B.T))
 
 
-def lifted(task: Task, trial: Trial, structure: Structure) -> Weights:
+def lifted(problem: Problem, d: Vector, weights: Weights, structure: Structure) -> Weights:
     """The weights with a singular Q or Sf made definite, since relative steps could never leave its null space."""
-    (problem, member), weights = worst_member(task, trial), trial.weights
-    d, span = member.factors.frame.d, problem.tf - problem.t0
-    authority = l1_norm(_control_authority(problem, weights.R, d))
+    span, authority = duration(problem), l1_norm(_authority(problem.B / d[:, None], weights.R))
     telling = jnp.where(authority > 0, 1 / (authority * span), 1)  # an Sf that just begins to matter
 
     def lift(W: Square, usual: Scalar) -> Square:
         own = l1_norm(congruent(W, d)) / d.size
         return jnp.where(is_definite(sym(W)), W, W + eye(W) / d**2 * jnp.where(own > 0, LIFT * own, usual))
 
-    return restricted(
-        structure, weights, Weights(lift(weights.Q, telling / span), weights.R, lift(weights.Sf, telling))
-    )
+    Q, Sf = jax.vmap(lift)(jnp.stack([weights.Q, weights.Sf]), jnp.stack([telling / span, telling]))
+    return restricted(structure, weights, Weights(Q, weights.R, Sf))
 
 
-def bryson(task: Task, structure: Structure) -> Weights:
+def with_decay(
+    A: Square, B: Matrix, Q: Square, R: Square, rate: Scalar, moved: Square, discrete: bool
+) -> tuple[Square, Square]:
+    """A `Q` that makes every mode in the subspace `moved` decay at `rate` or faster, and its Riccati solution.
+
+    With `Sa` the Riccati solution for `A + a I`, the weight `Q + 2 a Sa` does that. The smaller `Q` is, the nearer it
+    comes to the least control that could. In discrete time `A` is divided by `exp(-a)` instead.
+    """
+    G, growth = _authority(B, R), jnp.expm1(2 * rate) if discrete else 2 * rate
+    if discrete:
+        first = Level(NearIdentity.plain(A + jnp.expm1(rate) * mm(moved, A)), G * (1 + growth), Q)
+    else:
+        first = cayley_level(A + rate * moved, G, Q)
+    Sa, _ = steady_state(first, eps(Q))
+    return (Q + growth * Sa, Sa * (1 + growth)) if discrete else (Q + growth * Sa, Sa)
+
+
+def _bryson(task: Task, structure: Structure) -> Weights:
     """Bryson's rule. A state without a bound takes the size of x0, and an input without one the size 1."""
     assert task.bounds is not None
-    n, x0 = task.weights.Q.shape[0], jnp.abs(task.problem.x0).max()
-    sizes = jnp.where(jnp.isfinite(task.bounds), task.bounds, jnp.where(jnp.arange(task.bounds.size) < n, x0, 1))
+    (n, m), x0 = task.problem.B.shape[-2:], jnp.abs(deviation(task.problem)).max()
+    sizes = jnp.where(jnp.isfinite(task.bounds[: n + m]), task.bounds[: n + m], jnp.where(np.arange(n + m) < n, x0, 1))
     return restricted(structure, task.weights, Weights.bryson(sizes[:n], sizes[n:]))
 
 
-class Restart:
-    """What a stalled search can learn from the plant itself."""
+def has_second_start(options: Options) -> bool:
+    return options.own_start and bool(options.limited) and options.minimize != "peak"
 
-    def __init__(self, task: Task, trial: Trial) -> None:
-        self.problem, self.member = worst_member(task, trial)
-        self.d = self.member.factors.frame.d
-        self.A = similar(self.problem.A, self.d)
-        self.hidden = unreachable(self.A, self.problem.B / self.d[:, None])
 
-    def hopeless(self, tol: Scalar) -> Flag:
-        """Whether the part of the final state that no input can move is beyond `tol` by itself."""
-        x_f = self.member.y_f[: self.d.size]
-        stuck = mm(self.hidden, x_f / self.d)
-        least = length(stuck) * (length(stuck) / length(stuck / self.d))
-        return least > tol + 2 * self.member.y_error + 100 * eps(tol) * length(x_f)
+def halton(count: int, base: int) -> np.ndarray:
+    """Points from 0 to 1, each in the widest gap that those before it leave."""
+    places = np.arange(1, 9)[:, None]
+    return (np.arange(count) // base ** (places - 1) % base / float(base) ** places).sum(axis=0)
 
-    def faster(self, weights: Weights, structure: Structure, decay: Scalar, effort: Scalar, pin: Scalar) -> Weights:
-        """Weights whose closed loop falls by at least `exp(-decay)` over the horizon.
 
-        With `Sa` the Riccati solution for `A + a I`, the weights `Q + 2 a Sa` and `Sf = Sa` put every pole left of
-        `-a`. A small `effort` shrinks Q first, which leaves the least control that does this. `pin` multiplies Sf.
-        """
-        d, a = self.d, decay / (self.problem.tf - self.problem.t0)
-        G, Q = _control_authority(self.problem, weights.R, d), congruent(sym(weights.Q), d)
-        Sa, _ = steady_state(cayley_level(self.A + a * (eye(Q) - self.hidden), G, effort * Q), eps(Q))
-        wanted = effort * Q + 2 * a * Sa
-        # If Q has to stay, the same closed loop is approached by scaling all three.
-        scale = jnp.where(l1_norm(Q) > 0, l1_norm(Q) / l1_norm(wanted), 1) if structure.Q == "fixed" else 1
-        Q, Sf = congruent(scale * wanted, 1 / d), congruent(scale * pin * Sa, 1 / d)
-        return restricted(structure, weights, Weights(Q, scale * weights.R, Sf))
+def _guesses(decay: Scalar) -> Matrix:
+    """For restarts within limits: e-folds of decay over the horizon, the factor on Q, and the factor on Sf."""
+    spread = np.stack([halton(RESTARTS, 2), 10 ** (-2 - 8 * halton(RESTARTS, 3)), 1e3 ** (np.arange(RESTARTS) % 2)], 1)
+    every = jnp.asarray(np.vstack([spread, [0, 1e2, PINNED], [0, 1, PINNED]]), decay.dtype)
+    return every.at[:, 0].multiply(decay)
+
+
+def _worst(task: Task, best: Trial, notes: Notes) -> Any:
+    """The member that is furthest from `tol`: its problem, plant, `y_f` and that one's error."""
+    every = task.problem, notes.plant, best.record.y_f, best.record.y_error
+    worst = jnp.argmax(jnp.abs(best.record.y_f).max(axis=-1)) if task.problem.tf.ndim else None
+    return every if worst is None else jax.tree.map(lambda field: field[worst], every)
+
+
+def out_of_reach(task: Task, best: Trial, notes: Notes) -> tuple[Flag, Square]:
+    """Whether the part of the final state that no input can move is beyond `tol` by itself, and its projector."""
+    _, (d, drift, B), y_f, y_error = _worst(task, best, notes)
+    hidden, x_f, tol = unreachable(drift, B), y_f[: d.size], task.reachable_tol
+    stuck = mm(hidden, x_f / d)
+    least = length(stuck) * (length(stuck) / length(stuck / d))
+    return least > tol + 2 * y_error + 100 * eps(tol) * length(x_f), hidden
+
+
+def _rising(
+    solved: Callable[[Scalar], tuple[Square, Square]], steer: Matrix, d: Vector, rate: Scalar, rise: Scalar
+) -> tuple[Square, Square]:
+    """The `Q` for one rate of decay, and as Sf the Riccati solution of a faster one, whose gain is `rise` times higher.
+
+    That is the shape in which Sf pins the final state most tightly for its gain. The gain grows as a power of the
+    rate, so the secant method finds it in a few turns.
+    """
+
+    def refine(state: Any, turn: Code) -> tuple[Any, tuple[Square, Square]]:
+        faster, slope, before, first = state  # logarithms
+        Q, Sa = solved(rate * jnp.exp(faster))
+        gain = jnp.log(jnp.abs(mm(steer, Sa) / d).max())
+        first = jnp.where(turn == 0, gain, first)
+        slope = jnp.where(
+            (turn > 0) & (faster != before[0]), jnp.fmax((gain - before[1]) / (faster - before[0]), 0.5), slope
+        )
+        change = jnp.where(jnp.isfinite(gain), jnp.minimum((first + jnp.log(rise) - gain) / slope, 4), -faster / 2)
+        return (faster + change, slope, (faster, gain), first), (Q, Sa)
+
+    zero = jnp.zeros_like(rate)
+    Qs, Sas = scan(refine, (zero, zero + len(d), (zero, zero), zero), jnp.arange(6))[1]
+    return Qs[0], jnp.where(finite(Sas[-1]), Sas[-1], rise * Sas[0])
+
+
+def _restart(task: Task, options: Options, j: Code, share: Scalar, best: Trial, notes: Notes) -> Start:
+    (problem, (d, _, _), _, _), structure = _worst(task, best, notes), options.structure
+    hopeless, hidden = out_of_reach(task, best, notes)
+    needed = jnp.log(length(deviation(problem)) / task.reachable_tol)
+    guessing, last = (best.record.share > BINDING) | (j >= RESTARTS), jnp.bool_(True)
+    may_pin = bool(options.limited) and structure.Sf != "fixed"
+    count = jnp.where(guessing & (best.record.share > FAR), RESTARTS // 2, RESTARTS + 2 * may_pin)
+    faster = jnp.maximum(notes.shortfall, 3) * FIRST_DECAY * MORE_DECAY ** j.astype(share.dtype)
+    decay, effort, pin = jnp.where(guessing, _guesses(needed)[j], jnp.stack([faster, *jnp.ones(2, share.dtype)]))
+    if options.minimize == "peak":
+        table = jnp.asarray(GENTLE, share.dtype)
+        gentle = j < len(table)
+        faster = FIRST_DECAY * needed * MORE_DECAY ** (j - len(table)).astype(share.dtype)
+        decay, effort, rise = jnp.where(gentle, table[j] * jnp.array([needed, 1, 1]), jnp.stack([faster, 1, 1]))
+        pin, count = jnp.ones_like(share), len(table) + ~best.feasible * RESTARTS // 2
+
+    weights = lifted(problem, d, notes.origin, structure)
+    A, B, Q = similar(problem.A, d), problem.B / d[:, None], congruent(sym(weights.Q), d)
+    rate = share * decay / duration(problem)
+    solved = functools.partial(
+        with_decay, A, B, effort * Q, weights.R, moved=eye(Q) - hidden, discrete=problem.discrete
+    )
+    wanted, Sa = (
+        _rising(solved, mm(inverse(weights.R), B.T), d, rate, rise) if options.minimize == "peak" else solved(rate)
+    )
+    # If Q has to stay, the same closed loop is approached by scaling all three.
+    scale = jnp.where(l1_norm(Q) > 0, l1_norm(Q) / l1_norm(wanted), 1) if structure.Q == "fixed" else 1
+    wished = Weights(congruent(scale * wanted, 1 / d), scale * weights.R, congruent(scale * pin * Sa, 1 / d))
+    fixed = all(form == "fixed" for form in forms(structure))
+    futile = first_failure(
+        (hopeless & ~best.feasible, Status.UNCONTROLLABLE_MODE),
+        (fixed | (best.status != Status.OK) | (j >= count), Status.STALLED),
+    )
+    return Start(restricted(structure, weights, wished), last, futile)
+
+
+def terminal_start(task: Task, options: Options, k: Code, share: Scalar, best: Trial, notes: Notes) -> Start:
+    """The given weights; then Bryson's rule, if there are limits and no weights were given; then restarts."""
+    opening = 1 + has_second_start(options)
+    weights = select(k == 0, task.weights, _bryson(task, options.structure)) if opening > 1 else task.weights
+    refused = task.refusal() != Status.OK
+    first = Start(weights, (k == opening - 1) | refused, jnp.int32(Status.OK))
+    return when(k >= opening, lambda: _restart(task, options, k - opening, share, best, notes), first)

@@ -1,69 +1,90 @@
-"""The smallest correction that a linear model asks for, and the search for its damping and length."""
+"""A linear model of a goal, and the least step that it asks for within a trust region."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
-from lqrjax._core import Code, Flag, Scalar, Square, Vector, eps, eye, inverse, mm, norm, repeat, select
-from lqrjax.tuning._trial import Model
+from lqrjax._core import Code, Flag, Matrix, Scalar, Vector, diagonal, eps, eye, inverse, mm, norm, ratio, repeat
 
-DAMPINGS = (1e-3, 1e-7, 0.3)  # in the order tried: a balanced step, nearly the paper's, nearly the gradient
-FIRST_AIM = 3.0  # e-folds asked of a first try
-LONGEST = 5.0  # of a step in the chart: no weight changes by more than e^5
-LENGTHS = 4  # tried with each damping
-LONGER, SHORTER = 2.5, 0.3
-GOOD_GAIN = 1.5  # e-folds after which no other damping is tried
-ACTIVE_SET_ROUNDS = 8
+AT_MOST, EQUAL, OBJECTIVE = range(3)
+ROUNDS = 60  # of the active set and the damping together; ten are usual
+ALL_AT_ONCE = 3  # rounds in which every wrong row changes sides. That can cycle, so after them only the worst does
 
 
-def correction(model: Model, gram: Square, damping: Scalar, share: Scalar) -> Vector:
-    """Eq. 24 with damping and inequalities: the least `damping |step|^2 + |unmet conditions|^2`.
+class Model(NamedTuple):
+    """Conditions `excess + rows step <= 0` in a chart's coordinates, or `= 0`, according to their `kind`.
 
-    Only `share` of each excess is asked for. `gram` is `rows rows'`.
+    The rows of kind `OBJECTIVE` are pieces of one maximum. Their excess is measured from its present value.
     """
-    wanted = jnp.where(model.excess > 0, share * model.excess, model.excess)
-    ridge = eye(gram) * (damping + 50 * eps(gram) * gram)
 
-    def solve(state: tuple[Vector, Array, Flag]) -> tuple[Vector, Array, Flag]:
-        _, active, _ = state
-        multipliers = mm(inverse(jnp.where(active & active[:, None], gram, 0) + ridge), jnp.where(active, wanted, 0))
-        unmet = model.equal | jnp.where(active, multipliers > 0, wanted > mm(gram, multipliers))
-        return multipliers, unmet, (unmet != active).any()
-
-    start = (jnp.zeros_like(wanted), model.equal | (wanted > 0), jnp.bool_(True))
-    return -mm(repeat(solve, start, lambda state: state[2], ACTIVE_SET_ROUNDS)[0][0], model.rows)
+    rows: Matrix
+    excess: Vector
+    price: Vector  # of missing each condition by one unit
+    kind: Int[Array, " conditions"]
 
 
-class LineSearch(NamedTuple):
-    """Where the search over dampings and lengths stands."""
+def conditions(rows: Matrix, excess: Any, kind: int, price: Any = 1.0, *, used: Any = True) -> Model:
+    """Rows of one kind. One that is not `used`, or not finite, asks for nothing."""
+    excess = jnp.broadcast_to(jnp.asarray(excess, rows.dtype), len(rows))
+    used = used & jnp.isfinite(excess) & jnp.isfinite(rows).all(axis=1)
+    excess, price = jnp.where(used, excess, -1e3 * (kind != EQUAL)), price * jnp.ones_like(excess)
+    return Model(jnp.where(used[:, None], rows, 0), excess, price, jnp.full(len(rows), kind, jnp.int32))
 
-    damping: Code  # an index; past the last when the search is over
-    tries: Code
-    share: Scalar
-    radius: Scalar
-    heading: Code  # 1 while lengthening, -1 while shortening
-    merit: Scalar  # to beat
 
-    @staticmethod
-    def first(model: Model, merit: Scalar, damping: Code) -> "LineSearch":
-        share = jnp.minimum(1, FIRST_AIM / jnp.maximum(model.excess.max(), FIRST_AIM))
-        return LineSearch(damping, jnp.int32(0), share, jnp.full_like(merit, LONGEST), jnp.int32(0), merit)
+def stacked(*models: Model) -> Model:
+    return jax.tree.map(lambda *fields: jnp.concatenate(fields), *models)
 
-    @property
-    def over(self) -> Flag:
-        return self.damping >= len(DAMPINGS)
 
-    def step(self, model: Model, gram: Square) -> Vector:
-        step = correction(model, gram, jnp.array(DAMPINGS, gram.dtype)[self.damping], self.share)
-        return step * jnp.minimum(1, self.radius / norm(step))
+class _Dual(NamedTuple):
+    multipliers: Vector
+    active: Array
+    damping: Scalar
+    flips: Code  # rounds since the damping changed
+    going: Flag
 
-    def after(self, step: Vector, merit: Scalar, model: Model, origin: Scalar, best: Scalar) -> "LineSearch":
-        """The next try, now that `step` has reached `merit`. The search began at `origin`, and has seen `best`."""
-        better, size = merit < self.merit, norm(step)
-        longer = self._replace(share=self.share * LONGER, heading=jnp.int32(1), merit=merit)
-        shorter = self._replace(share=self.share * SHORTER, heading=jnp.int32(-1), radius=size * SHORTER)
-        go_on = jnp.where(better, (self.heading >= 0) & (size < 0.99 * self.radius), self.heading <= 0)
-        following = jnp.where(origin - best > GOOD_GAIN, len(DAMPINGS), self.damping + 1)
-        same_damping = select(better, longer, shorter)._replace(tries=self.tries + 1)
-        return select(go_on & (self.tries + 1 < LENGTHS), same_damping, LineSearch.first(model, origin, following))
+
+def least_step(model: Model, damping: Scalar, radius: Scalar) -> Vector:
+    """Eq. 24 with inequalities: the least `damping |step|^2 + |price * what is unmet|^2`.
+
+    The pieces of the objective share one slack, so that it is their maximum that counts. The damping is raised until
+    the step fits the radius (Levenberg and Marquardt's method, with Hebden's iteration). The work is in the
+    multipliers, so it does not grow with the number of weights.
+    """
+    gram, shared = mm(model.rows, model.rows.T), model.kind == OBJECTIVE
+    softness = jnp.where(shared & shared[:, None], 1, eye(gram)) / (model.price * model.price[:, None])
+    ridge = eye(gram) * (50 * eps(gram) * (gram + damping * softness) + eps(gram) ** 0.5 * damping * shared)
+
+    def improve(dual: _Dual) -> _Dual:
+        matrix, both = gram + dual.damping * softness, dual.active & dual.active[:, None]
+        solver = jnp.where(both, inverse(jnp.where(both, matrix + ridge, eye(gram))), 0)
+        multipliers = mm(solver, model.excess)
+        reach = mm(gram, multipliers)
+        wrong = jnp.where(dual.active, -multipliers * diagonal(matrix), model.excess - mm(matrix, multipliers))
+        wrong = jnp.where(model.kind == EQUAL, 0, wrong / jnp.sqrt(diagonal(matrix)))
+        flip = (wrong > 0) & ((dual.flips < ALL_AT_ONCE) | (wrong == wrong.max()))
+
+        square, slope = (multipliers * reach).sum(), (reach * mm(solver, mm(softness, multipliers))).sum()
+        stretch = jnp.sqrt(square) / radius
+        resize = ~flip.any() & (slope > 0) & ((stretch > 1.2) | ((stretch < 0.7) & (dual.damping > damping)))
+        resized = jnp.maximum(dual.damping + (stretch - 1) * square / slope, jnp.maximum(dual.damping / 10, damping))
+        flips, going = (dual.flips + 1) * ~resize, flip.any() | resize
+        return _Dual(multipliers, dual.active ^ flip, jnp.where(resize, resized, dual.damping), flips, going)
+
+    active = (model.kind == EQUAL) | (
+        (model.excess > 0) & (~shared | (model.excess == jnp.where(shared, model.excess, 0).max()))
+    )
+    start = _Dual(jnp.zeros_like(model.excess), active, damping, jnp.int32(0), jnp.bool_(True))
+    step = -mm(repeat(improve, start, lambda dual: dual.going, ROUNDS)[0].multipliers, model.rows)
+    return step * jnp.minimum(1, radius / norm(step))
+
+
+def predicted(model: Model, step: Vector) -> tuple[Scalar, Scalar]:
+    """The share of the priced violation that the step should remove, and what it should take off the objective."""
+
+    def violation(excess: Vector) -> Scalar:
+        return norm(jnp.where(model.kind == AT_MOST, model.price * jnp.maximum(excess, 0), 0))
+
+    after = model.excess + mm(model.rows, step)
+    return 1 - ratio(violation(after), violation(model.excess)), -jnp.where(model.kind == OBJECTIVE, after, -1e3).max()

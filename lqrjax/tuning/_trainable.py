@@ -18,6 +18,7 @@ from lqrjax._core import (
     Square,
     Vector,
     by_precision,
+    check_count,
     check_unbatched,
     cholesky,
     concrete,
@@ -162,6 +163,7 @@ class _Run(NamedTuple):
     sound: Flag
 
 
+@numpy_promotion
 def fit(
     loss: Callable[[Weights], Any], weights: Weights, optimizer: Any, *, steps: int, structure: Structure | None = None
 ) -> Fit:
@@ -176,8 +178,7 @@ def fit(
     """
     import optax
 
-    if isinstance(steps, bool) or not isinstance(steps, int | np.integer) or steps < 0:
-        raise ValueError(f"steps must be a Python integer of at least 0, not {steps!r}.")
+    steps = check_count("steps", steps)
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(f"optimizer must be an Optax optimiser such as optax.adam(0.05), not {optimizer!r:.60}.")
     optimizer, model = optax.with_extra_args_support(optimizer), TrainableWeights(weights, structure)
@@ -209,6 +210,6 @@ def fit(
 
     unknown = (start, jnp.full((), jnp.nan, weights.Q.dtype))
     first = _Run(start, optimizer.init(start), unknown, unknown, jnp.bool_(True))
-    end, history = scan(advance, first, length=int(steps) + 1)
+    end, history = scan(advance, first, length=steps + 1)
     parameters, value = select(end.sound, end.last, end.best)
     return Fit(as_weights(parameters), value, history, first_failure((~end.sound, Status.DIVERGED)))

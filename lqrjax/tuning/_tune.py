@@ -4,12 +4,16 @@ import functools
 from types import ModuleType
 from typing import Any
 
+import equinox as eqx
+
 from lqrjax._core import compiled_for, repeat
 from lqrjax.regulator import Problem, Weights
 from lqrjax.tuning import _auto, _min_norm
-from lqrjax.tuning._goal import Limits, Options, Task, TuningMethod, batch_axes, batch_size, pose, with_batch
+from lqrjax.tuning._limits import Limits
+from lqrjax.tuning._proof import terminal_factor, with_proof
 from lqrjax.tuning._result import Tuning
 from lqrjax.tuning._structure import Structure
+from lqrjax.tuning._task import Options, Task, TuningMethod, TuningObjective, batch_axes, batch_size, pose, with_batch
 
 # A method has `start`, `advance`, `finish` and `most_turns`, and its state has `running`.
 METHODS: dict[str, ModuleType] = {"auto": _auto, "min_norm": _min_norm}
@@ -21,6 +25,16 @@ def _run(task: Task, options: Options) -> Tuning:
     advance = functools.partial(method.advance, task, options)
     end, _ = repeat(advance, method.start(task, options), lambda state: state.running, method.most_turns(options))
     return method.finish(task, options, end)
+
+
+def can_prove(options: Options) -> bool:
+    return "u_max" in options.limited and options.method == "auto" and options.minimize != "tf"
+
+
+def _with_proof(task: Task, options: Options, tuning: Tuning) -> Tuning:
+    if not can_prove(options):
+        return tuning
+    return eqx.tree_at(lambda tuning: tuning.status, tuning, with_proof(tuning.status, lambda: terminal_factor(task)))
 
 
 def _refuse_batches(task: Task, names: Any, advice: str) -> None:
@@ -38,6 +52,7 @@ def tune(
     max_steps: int = 100,
     limits: Limits | None = None,
     structure: Structure | None = None,
+    minimize: TuningObjective | None = None,
 ) -> Tuning:
     """Correct the weights until the final state and control vanish, within the limits.
 
@@ -50,14 +65,25 @@ def tune(
         tol: the bound on the Euclidean norm of `y_f = [x(tf), u(tf)]`.
         method: `"auto"`, or `"min_norm"` for the paper's iteration, which checks the limits but does not aim for them.
         max_steps: the most updates to make.
-        limits: bounds on `|u|` and `|x|` over the whole horizon.
+        limits: bounds on the controls, the states, the controls' rates and the gains, over the whole horizon.
         structure: which entries of the weights may change.
+        minimize: None stops at the first weights that meet the goal. `"peak"` goes on to the least peak control, with
+            gains that rise at most a thousandfold unless `gain_max` is given. `"tf"` finds the shortest horizon, which
+            needs a `u_max`; the problem's own is only the first to be tried.
     """
     task, options = pose(
-        problem, weights, tol, limits, method=method, max_steps=max_steps, structure=structure, history=True
+        problem,
+        weights,
+        tol,
+        limits,
+        method=method,
+        max_steps=max_steps,
+        structure=structure,
+        minimize=minimize,
+        history=True,
     )
     _refuse_batches(task, None, "Use tune_batch, tune_shared or jax.vmap.")
-    return _run(task, options)
+    return _with_proof(task, options, _run(task, options))
 
 
 def tune_shared(
@@ -69,6 +95,7 @@ def tune_shared(
     max_steps: int = 100,
     limits: Limits | None = None,
     structure: Structure | None = None,
+    minimize: TuningObjective | None = None,
 ) -> Tuning:
     """One set of weights that meets the goal for several initial states or plant variants.
 
@@ -76,9 +103,18 @@ def tune_shared(
     are shared, but each plant still gets its own gains from `solve`: this is not one robust gain for all of them.
     """
     task, options = pose(
-        problem, weights, tol, limits, method=method, max_steps=max_steps, structure=structure, history=True
+        problem,
+        weights,
+        tol,
+        limits,
+        method=method,
+        max_steps=max_steps,
+        structure=structure,
+        minimize=minimize,
+        history=True,
     )
     _refuse_batches(task, ("Q", "R", "Sf", "tol", "limits"), "The members share it.")
     if not (size := batch_size(task)):
         raise ValueError("problem must have at least one member.")
-    return _run(task._replace(problem=with_batch(task, size).problem), options)
+    task = task._replace(problem=with_batch(task, size).problem)
+    return _with_proof(task, options, _run(task, options))

@@ -4,4 +4,4 @@ import pytest
 @pytest.fixture(autouse=True)
 def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("lqrjax.cli._commands.start_jax", lambda states: None)  # no cache in the user's home
+    monkeypatch.setattr("lqrjax.cli._run.start_jax", lambda states: None)  # no cache in the user's home

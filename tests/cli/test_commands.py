@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
 import lqrjax
-from lqrjax.cli._commands import EXAMPLES
+from lqrjax.cli._flags import EXAMPLES
 from lqrjax.io._files import read_file
 from lqrjax.io._job import make_job
 from tests.cli.running import as_json, refused, run

@@ -12,7 +12,7 @@ def test_rotations_are_accurate_at_every_scaling_count(dtype, tolerance):
     w = np.geomspace(1e-3, 300, 400).astype(dtype)
     E = linalg.expm(w[:, None, None] * np.array([[0, 1], [-1, 0]], dtype))
     assert E.dtype == dtype
-    assert (np.abs(E[:, 0, 0] - np.cos(w.astype(float))) < tolerance * (1 + w)).all()
+    assert (np.abs(np.asarray(E)[:, 0, 0] - np.cos(w.astype(float))) < tolerance * (1 + w)).all()
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,9 @@
-import jax
 import numpy as np
 import pytest
 import scipy.linalg
 
 from lqrjax import SolveError, Status, linalg
+from lqrjax._core import compiled
 from lqrjax.linalg import _lyapunov, _schur
 from tests.reference import error
 
@@ -63,7 +63,7 @@ def awkward(n):
 
 @pytest.mark.parametrize(("n", "dtype"), [(3, np.float64), (12, np.float64), (12, np.float32)])
 def test_our_qr_iteration_gives_a_real_schur_form(n, dtype):
-    schur, tolerance = jax.jit(_schur.francis_schur), 40 * n * np.finfo(dtype).eps
+    schur, tolerance = compiled(_schur.francis_schur), 40 * n * np.finfo(dtype).eps
     for A in awkward(n)[: None if dtype == np.float64 else -1]:
         T, Z = map(np.asarray, schur(A.astype(dtype)))
         assert error(Z @ T @ Z.T, A) < tolerance
@@ -80,7 +80,7 @@ def test_bartels_stewart_on_our_qr_iteration(monkeypatch, discrete):
     B, C = B[:4, :4], C[:, :4]
     assert np.iscomplex(np.linalg.eigvals(A)).any()
 
-    @jax.jit
+    @compiled
     def both(A, B, C):
         factor = _lyapunov.BartelsStewart.of(A, B, discrete)
         return factor.solve(C), factor.solve(C, transpose=True)

@@ -38,7 +38,7 @@ def test_parameter_vector_is_upper_triangles_by_rows():
         (lambda p, w: Problem(p.A, [0, 1, 2], p.x0, 1), r"B must have shape \(2, 1\)"),
         (lambda p, w: Problem(p.A, p.B, [1], 1), "x0 must have shape"),
         (lambda p, w: Problem([[1, 2], [3]], p.B, p.x0, 1), "A must be an array of real numbers"),
-        (lambda p, w: Problem(p.A * 1j, p.B, p.x0, 1), "A is complex"),
+        (lambda p, w: Problem(np.asarray(p.A) * 1j, p.B, p.x0, 1), "A is complex"),
         (lambda p, w: Problem(p.A, p.B, p.x0, None), "tf must be"),
         (lambda p, w: Weights(w.Q, w.R, 1), "Sf must have shape"),
         (lambda p, w: Weights.from_vector(np.ones(6), 2, 1), r"p must have shape \(7,\)"),

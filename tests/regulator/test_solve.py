@@ -153,7 +153,7 @@ def test_units_and_the_scale_of_the_weights_change_nothing(seed, exponents, expo
     )
     assert error(changed.cost / scale, plain.cost) < 1e-9
     assert error(changed.y_f / np.append(units, [1, 1]), plain.y_f) < 1e-9
-    assert error(changed.K(0.0) * units, plain.K(0.0)) < 1e-9
+    assert error(np.asarray(changed.K(0.0)) * units, plain.K(0.0)) < 1e-9
 
 
 @given(seeds, st.floats(0, 1))

@@ -44,8 +44,6 @@ def test_systems_are_taken_with_their_timebase():
     agree(lqrjax.lqe(control.ss(A, B, C, D), R, R), control.lqe(A, B, C, R, R))
     for build in (control.ss, scipy.signal.StateSpace):
         assert np.array_equal(lqrjax.Problem.from_system(build(A, B, C, D), np.ones(3), 1).B, B)
-        with pytest.raises(ValueError, match="discrete-time system"):
-            lqrjax.Problem.from_system(build(A, B, C, D, dt=0.1), np.ones(3), 1)
 
 
 @pytest.mark.parametrize("R", [np.zeros((2, 2)), np.diag([1.0, 0.0]), np.diag([1.0, -0.01])])

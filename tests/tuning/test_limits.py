@@ -4,7 +4,7 @@ import pytest
 
 import lqrjax
 from lqrjax import Limits, Problem, Status, Weights, examples, tune
-from lqrjax.tuning._result import peaks_of
+from lqrjax.analysis import peaks_of
 from tests import plants, reference
 from tests.reference import confirm
 
@@ -20,10 +20,10 @@ def test_the_papers_example_within_limits(paper, limits):
     assert np.allclose(tuned.x_peak, x_peak, rtol=1e-3) and np.allclose(tuned.u_peak, u_peak, rtol=1e-3)
 
 
-@pytest.mark.parametrize("u_max", [0, 2])
+@pytest.mark.parametrize("u_max", [0, 1, 2.5])
 def test_limits_that_are_too_tight(paper, u_max):
     tuned = tune(paper, limits=Limits(u_max))
-    assert tuned.status == Status.LIMITS_NOT_MET and tuned.steps < 60
+    assert tuned.status == (Status.LIMITS_NOT_MET if u_max > 2 else Status.IMPOSSIBLE) and tuned.steps < 60
     assert f"its u_max of {u_max}." in tuned.message
     assert lqrjax.solve(paper, tuned.weights).ok
 
@@ -61,13 +61,17 @@ def test_a_negative_limit_is_refused():
 )
 def test_peaks_between_samples(A, B, x0, tf, Q, R, Sf):
     posed = Problem(A, B, x0, tf), Weights(Q, R, Sf)
-    assert np.allclose(peaks_of(*posed), np.concatenate(reference.peaks(*posed, 60_000)), rtol=2e-3, atol=0)
+    assert np.allclose(
+        peaks_of(*posed, sum(posed[0].B.shape)), np.concatenate(reference.peaks(*posed, 60_000)), rtol=2e-3, atol=0
+    )
 
 
 def test_peaks_of_beating_modes_over_thousands_of_cycles():
     A = np.array([[0, 1, 0, 0], [-1, 0, 0.002, 0], [0, 0, 0, 1], [0.002, 0, -1.001, -1e-4]])
     posed = Problem(A, [0, 0, 0, 1], [1, 0, 0, 0], 2e4), Weights(np.zeros(4), 1, np.ones(4))
-    assert np.allclose(peaks_of(*posed), np.concatenate(reference.peaks(*posed, 100_000)), rtol=3e-3, atol=0)
+    assert np.allclose(
+        peaks_of(*posed, sum(posed[0].B.shape)), np.concatenate(reference.peaks(*posed, 100_000)), rtol=3e-3, atol=0
+    )
 
 
 @pytest.mark.parametrize("name", ["oscillator", "cart_pole", "quadrotor", "rendezvous"])

@@ -31,7 +31,9 @@ def test_any_parameters_give_valid_weights(form):
 def test_fixed_entries_survive_weight_decay():
     structure, optimizer = Structure("diagonal", "fixed", "full"), optax.adamw(0.1, weight_decay=0.5)
     model = TrainableWeights(START, structure)
-    change, _ = optimizer.update(jax.grad(lambda model: distance(model()))(model), optimizer.init(model), model)
+    slope = jax.grad(lambda model: distance(model()))(model)
+    with jax.numpy_dtype_promotion("standard"):  # Optax mixes its types
+        change, _ = optimizer.update(slope, optimizer.init(model), model)
     fitted = jax.jit(lambda start: fit(distance, start, optimizer, steps=5, structure=structure))(START)
     for weights in (eqx.apply_updates(model, change)(), fitted.weights):
         assert np.array_equal(weights.R, START.R) and np.array_equal(weights.Q == START.Q, ~np.eye(3, dtype=bool))

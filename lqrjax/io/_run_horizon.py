@@ -1,28 +1,28 @@
-"""Runs a job. This is the first module of a command that loads JAX."""
+"""Runs a job over a finite horizon."""
 
 import dataclasses
 from typing import Any, cast
 
 import numpy as np
 
-from lqrjax import examples
+from lqrjax.analysis import peaks_of
 from lqrjax.io._bounds import InputError
-from lqrjax.io._job import Job
+from lqrjax.io._job import Job, Setting
 from lqrjax.regulator import Problem, Weights, check_derivatives, diagnose_horizon, solve
 from lqrjax.status import Status
-from lqrjax.tuning import Limits, Structure, Task, Tuning, explain, peaks_of, tune
+from lqrjax.tuning import Limits, Structure, Tuning, tune
 
-_BAD_INPUT = (Status.NON_FINITE_INPUT, Status.NOT_DEFINITE, Status.BAD_HORIZON)
+BAD_INPUT = (Status.NON_FINITE_INPUT, Status.NOT_DEFINITE, Status.BAD_HORIZON, Status.NO_STEADY_STATE)
 
 
 @dataclasses.dataclass(frozen=True)
-class Design:
+class Weighed:
     """One set of weights, and what they give. The numbers are NaN if the problem could not be solved."""
 
     weights: dict[str, np.ndarray]
     y_f: np.ndarray
     cost: float
-    peaks: np.ndarray  # of [x, u]
+    peaks: np.ndarray  # of the channels of `Job.bounds`
 
     @property
     def size(self) -> float:
@@ -35,9 +35,13 @@ class Outcome:
     status: Status
     message: str
     goal_met: bool
-    final: Design
-    initial: Design | None = None
+    final: Weighed
+    initial: Weighed | None = None
     tuning: Tuning | None = None
+
+    @property
+    def u_target(self) -> np.ndarray | None:
+        return None if self.job.target is None else np.asarray(problem_of(self.job).u_target)
 
     @property
     def steps(self) -> int:
@@ -45,43 +49,51 @@ class Outcome:
 
 
 def problem_of(job: Job) -> Problem:
-    return Problem(job.A, job.B, job.x0, job.tf, t0=job.t0)
+    return Problem(
+        job.A, job.B, job.x0, job.tf, t0=job.t0, sample_time=job.sample_time, discrete=job.discrete, target=job.target
+    )
 
 
-def limits_of(job: Job) -> Limits | None:
-    return Limits(job.u_max, job.x_max) if np.isfinite(job.bounds).any() else None
+def limits_of(job: Setting) -> Limits | None:
+    return Limits(**job.limits) if job.limits else None
 
 
 def _weights_of(job: Job) -> Weights:
     return Weights(**job.weights) if job.weights else Weights.identity(*job.B.shape)
 
 
-def _design(job: Job, weights: Weights, y_f: Any, cost: Any) -> Design:
+def _design(job: Job, weights: Weights, y_f: Any, cost: Any) -> Weighed:
     matrices = {name: np.asarray(W) for name, W in vars(weights).items()}
-    return Design(matrices, np.asarray(y_f), float(cost), np.asarray(peaks_of(problem_of(job), weights)))
+    return Weighed(
+        matrices, np.asarray(y_f), float(cost), np.asarray(peaks_of(problem_of(job), weights, len(job.bounds)))
+    )
 
 
 def _checked(job: Job, code: Any) -> Status:
-    if (status := Status(int(code))) in _BAD_INPUT:
-        raise InputError(f"{diagnose_horizon(status, problem_of(job), _weights_of(job))} {status.message}")
+    if (status := Status(int(code))) in BAD_INPUT:
+        raise InputError(_failure(job, status))
     return status
 
 
 def _failure(job: Job, status: Status) -> str:
-    return f"{diagnose_horizon(status, problem_of(job), _weights_of(job))} {status.message}".strip()
+    return f"{diagnose_horizon(status, problem_of(job), _weights_of(job), job.state_names)} {status.message}".strip()
 
 
 def tune_job(job: Job) -> Outcome:
     problem, start = problem_of(job), _weights_of(job) if job.weights else None
-    options: dict[str, Any] = {"method": job.method, "structure": Structure(**cast(Any, job.structure))}
+    options: dict[str, Any] = {
+        "minimize": job.objective,
+        "method": job.method,
+        "structure": Structure(**cast(Any, job.structure)),
+    }
     tuned = tune(problem, start, tol=job.tol, max_steps=job.max_steps, limits=limits_of(job), **options)
     status, history = _checked(job, tuned.status), tuned.history
     assert history is not None
     first = Weights(*(np.asarray(W)[0] for W in vars(history.weights).values()))
     initial = _design(job, first, np.asarray(history.y_f)[0], np.asarray(history.cost)[0])
+    job = dataclasses.replace(job, tf=float(tuned.tf))
     final = _design(job, tuned.weights, tuned.y_f, tuned.cost)
-    task = Task(problem, tuned.weights, *tuned._goal)
-    message = explain(status, task, tuned.y_f, lambda: final.peaks, job.state_names + job.input_names)
+    message = tuned._explain(job.state_names + job.input_names)
     return Outcome(job, status, message, status == Status.OK, final, initial, tuned)
 
 
@@ -115,11 +127,3 @@ def check_job(job: Job) -> dict[str, Any]:
         "y_f": np.asarray(solution.y_f),
         "cost": float(solution.cost),
     }
-
-
-def example_keys(name: str) -> dict[str, Any]:
-    """A built-in plant as the keys of a problem file."""
-    example = getattr(examples, name)()
-    arrays = vars(example.problem) | {key: bound for key, bound in vars(example.limits).items() if bound is not None}
-    names = {"state_names": list(example.state_names), "input_names": list(example.input_names)}
-    return {key: np.asarray(array) for key, array in arrays.items()} | {"tol": example.tol} | names

@@ -2,60 +2,36 @@
 
 from typing import Any, Literal, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from lqrjax._core import (
     Code,
     Flag,
     Scalar,
+    Tree,
     Vector,
+    check_count,
     check_option,
     concrete,
     eps,
-    exportable,
     first_failure,
     length,
     numpy_promotion,
     real_arrays,
     tiny,
 )
-from lqrjax.regulator import RANKS, Problem, Weights, matched
+from lqrjax.regulator import RANKS, Problem, Weights, deviation, matched
 from lqrjax.status import Status
+from lqrjax.tuning._limits import LIMIT_NAMES, Limits, as_bounds, given_limits, per_bound, require_u_max
 from lqrjax.tuning._structure import Structure, as_structure
 
 TuningMethod = Literal["auto", "min_norm"]
-BINDING = 0.9  # a limit binds once a peak reaches this share of it
+TuningObjective = Literal["peak", "tf"]
 
 TOL_SLACK = 0.005  # the share of `tol` by which the estimated rounding error may carry a success past it
 FINEST = 0.01  # of the rounding of x0 itself: a smaller final state says nothing about any real run
-
-
-@exportable
-class Limits(eqx.Module):
-    """Bounds on `|u|` and `|x|` over the whole horizon.
-
-    Each is a scalar for every channel or one number per channel, with `inf` for no bound. In a batch, a bound that
-    differs between members has two axes, `(batch, channels)` or `(batch, 1)`.
-    """
-
-    u_max: Float[Array, "..."] | None
-    x_max: Float[Array, "..."] | None
-
-    def __init__(self, u_max: Any = None, x_max: Any = None) -> None:
-        self.u_max, self.x_max = _bound("u_max", u_max), _bound("x_max", x_max)
-
-
-def _bound(name: str, value: Any) -> Array | None:
-    if value is None:
-        return None
-    (bound,) = real_arrays(**{name: value})
-    if concrete(bound) and (np.asarray(bound) < 0).any():
-        raise ValueError(f"{name} bounds an absolute value, so it cannot be negative. Use inf for no bound.")
-    return bound
 
 
 class Task(NamedTuple):
@@ -64,17 +40,19 @@ class Task(NamedTuple):
     problem: Problem
     weights: Weights
     tol: Scalar
-    bounds: Vector | None  # on [x, u]
+    bounds: Vector | None  # on the channels of `find_peaks`
 
     @property
     def reachable_tol(self) -> Scalar:
         """`tol`, or what the precision allows if that is more."""
-        return jnp.maximum(self.tol, jnp.maximum(FINEST * eps(self.tol) * length(self.problem.x0), tiny(self.tol)))
+        return jnp.maximum(
+            self.tol, jnp.maximum(FINEST * eps(self.tol) * length(deviation(self.problem)), tiny(self.tol))
+        )
 
     @property
     def per_bound(self) -> Vector:
         assert self.bounds is not None
-        return 1 / jnp.maximum(self.bounds, tiny(self.tol) ** 0.25)
+        return per_bound(self.bounds)
 
     def refusal(self) -> Code:
         """The status of a goal that needs no search to be turned down."""
@@ -95,6 +73,8 @@ class Options(NamedTuple):
     structure: Structure
     history: bool
     own_start: bool  # the user gave no weights
+    minimize: TuningObjective | None
+    limited: frozenset[str]  # the limits that were given
 
 
 def within(size: Scalar, y_error: Scalar, tol: Scalar) -> Flag:
@@ -102,31 +82,12 @@ def within(size: Scalar, y_error: Scalar, tol: Scalar) -> Flag:
     return (size <= tol) & (size + y_error <= (1 + TOL_SLACK) * tol)
 
 
-def as_bounds(limits: Limits | None, B: Array) -> Array | None:
-    n, m = B.shape[-2:]
-    if not isinstance(limits, Limits | None):
-        raise ValueError(f"limits must be a lqrjax.Limits, not a {type(limits).__name__}.")
-    if limits is None or (limits.u_max is None and limits.x_max is None):
-        return None
-    halves = []
-    for name, bound, size in (("x_max", limits.x_max, n), ("u_max", limits.u_max, m)):
-        bound = jnp.atleast_1d(jnp.asarray(jnp.inf if bound is None else bound, B.dtype))
-        if bound.shape[-1] not in (1, size):
-            raise ValueError(
-                f"{name} must be a scalar or have one entry for each of the {size} channels, but its shape is "
-                f"{bound.shape}. For one bound per member of a batch, give it the shape (batch, 1)."
-            )
-        halves.append(bound)
-    batch = np.broadcast_shapes(*(half.shape[:-1] for half in halves))
-    return jnp.concatenate([jnp.broadcast_to(b, (*batch, size)) for b, size in zip(halves, (n, m), strict=True)], -1)
-
-
 @jax.custom_jvp
-def _without_derivative(task: Task) -> Task:
+def without_derivative(task: Tree) -> Tree:
     return task
 
 
-@_without_derivative.defjvp
+@without_derivative.defjvp
 def _refuse_derivative(primals: Any, tangents: Any) -> Any:
     raise TypeError(
         "Tuning cannot be differentiated: it is a search, and many weights meet one goal. Apply "
@@ -140,25 +101,30 @@ def pose(
 ) -> tuple[Task, Options]:
     """Check the arguments that all the tuners share. Batch axes are left for the caller to check."""
     check_option("method", options["method"], TuningMethod)
-    max_steps = options["max_steps"]
-    if isinstance(max_steps, bool) or not isinstance(max_steps, int | np.integer) or max_steps < 0:
-        raise ValueError(f"max_steps must be a Python integer of at least 0, not {max_steps!r}.")
-    options.update(max_steps=int(max_steps), structure=as_structure(options["structure"]))
-    chosen = Options(**options, own_start=weights is None and limits is not None)
+    options.update(
+        max_steps=check_count("max_steps", options["max_steps"]), structure=as_structure(options["structure"])
+    )
+    chosen = Options(**options, own_start=weights is None, limited=given_limits(limits))
+    if chosen.minimize is not None:
+        check_option("minimize", chosen.minimize, TuningObjective)
+        if chosen.method != "auto":
+            raise ValueError('minimize needs method="auto": the paper\'s iteration only meets the goal.')
+        if chosen.minimize == "tf":
+            require_u_max(limits, "tf")
     problem, weights = matched(problem, weights)
     (tolerance,) = real_arrays(tol=tol)
     if concrete(tolerance) and (np.asarray(tolerance) < 0).any():
         raise ValueError("tol bounds a norm, so it cannot be negative.")
-    bounds = as_bounds(limits, problem.B)
+    bounds = as_bounds(limits, problem.B, len(LIMIT_NAMES) * (chosen.minimize == "peak"))
     task = Task(problem, weights, tolerance.astype(problem.A.dtype), bounds)
-    return task if concrete(task) else _without_derivative(task), chosen
+    return task if concrete(task) else without_derivative(task), chosen
 
 
 def batch_axes(task: Task) -> dict[str, tuple[int, ...]]:
     """The leading axes of each field that has any, in the order of the task's leaves."""
+    fields = vars(task.problem) | vars(task.weights) | {"tol": task.tol, "limits": task.bounds}
     ranks = RANKS | {"tol": 0, "limits": 1}
-    leaves = zip(ranks.items(), jax.tree.leaves(task), strict=False)
-    return {name: leaf.shape[: leaf.ndim - rank] for (name, rank), leaf in leaves}
+    return {name: leaf.shape[: leaf.ndim - rank] for name, rank in ranks.items() if (leaf := fields[name]) is not None}
 
 
 def batch_size(task: Task) -> int:

@@ -1,0 +1,137 @@
+"""One command from its flags to its exit status. Nothing here loads JAX until the input has been checked."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import typer
+from rich.console import Console
+
+from lqrjax import io as files
+from lqrjax.cli._flags import DESIGN_EXAMPLES, EXAMPLES
+from lqrjax.cli._runtime import start_jax
+from lqrjax.cli._summary import say, show_design, show_outcome
+from lqrjax.io import (
+    FlagText,
+    InputError,
+    Setting,
+    as_json,
+    check_step,
+    choice,
+    design_record,
+    make_design_job,
+    make_job,
+    prepare_folder,
+    read_file,
+    result_record,
+    scalar,
+    write_all,
+)
+
+PAPER = {
+    "A": [[0, 1], [-0.64, -0.16]],
+    "B": [0, 1],
+    "x0": [10, 10],
+    "tf": 10,
+    "state_names": ["position", "velocity"],
+    "input_names": ["force"],
+}
+
+
+class Run:
+    """Where a command's problem came from, and how it talks to the user. `flags` are the command's arguments."""
+
+    def __init__(self, command: str, flags: dict[str, Any]) -> None:
+        self.command, self.flags = command, dict(flags)
+        self.file, self.example, self.folder, self.dt, self.as_data = (
+            self.flags.pop(name, None) for name in ("file", "example", "out", "dt", "json")
+        )
+        if command == "design" and self.file is None and self.example is None:
+            self.example = DESIGN_EXAMPLES[0]
+        self.source = str(self.file or self.example or "The paper's example")
+        self.notes: list[str] = []
+        self.out, self.err = Console(highlight=False), Console(stderr=True, highlight=False)
+
+    @contextlib.contextmanager
+    def reporting(self) -> Iterator[None]:
+        """Bad input becomes one message and exit status 2."""
+        try:
+            yield
+        except InputError as error:
+            say(self.err, f"Error: {self.source}: {error}")
+            raise typer.Exit(2) from None
+        for note in self.notes:
+            say(self.err, f"Note: {self.source}: {note}")
+        self.notes.clear()
+
+    def _example_keys(self) -> dict[str, Any]:
+        name = choice("--example", self.example.lower().replace("cartpole", "cart_pole"), EXAMPLES + DESIGN_EXAMPLES)
+        if self.command == "init":
+            self.command = "design" if name in DESIGN_EXAMPLES else "tune"
+        elif name in DESIGN_EXAMPLES and self.command != "design":
+            raise InputError(f"this example is a step response to design for. Run: lqrjax design --example {name}")
+        start_jax(0)
+        return files.example_keys(name)
+
+    def job(self) -> Any:
+        if self.file and self.example:
+            raise InputError("a file and --example are both given. Leave one out.")
+        given = {
+            key: FlagText(text) if isinstance(text, str) else text
+            for key, text in self.flags.items()
+            if text is not None
+        }
+        keys = (
+            read_file(self.file, self.notes) if self.file else PAPER if self.example is None else self._example_keys()
+        )
+        return (make_design_job if self.command == "design" else make_job)(keys | given, self.notes)
+
+    @contextlib.contextmanager
+    def working(self, job: Setting) -> Iterator[Any]:
+        with (
+            self.reporting(),
+            self.err.status("Compiling. The next run on a plant of this size will be quicker.") as spinner,
+        ):
+            start_jax(job.A.shape[-1])
+            yield spinner
+
+    def _write(self, outcome: Any, step: float | None) -> list[str]:
+        from lqrjax.cli._report import write_report
+
+        writers = (files.design_writers if self.command == "design" else files.horizon_writers)(
+            outcome, step, self.notes
+        )
+        if "trajectory.csv" in writers:
+            writers["report.png"] = functools.partial(write_report, outcome)
+        write_all(self.folder, writers)
+        return list(writers)
+
+    def finish(self) -> None:
+        """Run `tune`, `solve` or `design`."""
+        with self.reporting():
+            job, step = self.job(), None if self.dt is None else scalar("--dt", self.dt)
+            if step is not None:
+                check_step(job, step)
+            if self.folder is not None:
+                prepare_folder(self.folder, self.file)
+            elif step is not None:
+                self.notes.append("--dt has no effect without --out. For the controller's own step, use --sample-time.")
+        designing = self.command == "design"
+        with self.working(job):
+            outcome = getattr(files, f"{self.command}_job")(job)
+            written = [] if self.folder is None else self._write(outcome, step)
+            advised = (
+                job.sample_time is None and not (self.as_data or outcome.status) and (designing or outcome.goal_met)
+            )
+            advice = (files.gain_advice if designing else files.schedule_advice)(outcome) if advised else ""
+        if self.as_data:
+            sys.stdout.write(as_json((design_record if designing else result_record)(outcome)))
+        else:
+            (show_design if designing else show_outcome)(self.out, self.source, outcome)
+            if advice:
+                self.out.print(advice, markup=False)
+            if written:
+                say(self.out, f"Wrote {', '.join(written)} in {self.folder}")
+        raise typer.Exit(1 if outcome.status else 0)

@@ -1,0 +1,74 @@
+"""How slowly a design that was made in continuous time may be sampled. Runs in NumPy, on concrete values."""
+
+import math
+
+import numpy as np
+
+from lqrjax.analysis import sample
+from lqrjax.io._job import Setting
+from lqrjax.io._run_design import DesignOutcome
+from lqrjax.io._run_horizon import Outcome, problem_of
+from lqrjax.regulator import Weights, solve
+
+COUNTS = (10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000)  # samples in the horizon
+MOST_WORK = 2e8  # samples times the cube of the states
+
+
+def _held(job: Setting, h: float) -> np.ndarray:
+    """`[A, B]` of the nominal plant, sampled."""
+    import scipy.linalg
+
+    A, B = (M.reshape(-1, *M.shape[-2:])[0] for M in (job.A, job.B))
+    return scipy.linalg.expm(h * np.pad(np.hstack([A, B]), ((0, B.shape[1]), (0, 0))))[: len(A)]
+
+
+def _schedule_works(outcome: Outcome, K: np.ndarray) -> bool:
+    job, rows = outcome.job, []
+    AB, x = _held(job, (job.tf - job.t0) / len(K)), job.x0 - (0 if job.target is None else job.target)
+    with np.errstate(all="ignore"):
+        for gain in K:
+            rows.append(np.concatenate([x, -gain @ x]))
+            x = AB @ rows[-1]
+        y = np.array(rows) + (0 if job.target is None else np.append(job.target, np.asarray(outcome.u_target)))
+        return bool(
+            np.linalg.norm([*x, *rows[-1][len(x) :]]) <= job.tol and (np.abs(y) <= job.bounds[: y.shape[1]]).all()
+        )
+
+
+def schedule_advice(outcome: Outcome) -> str:
+    """The longest sample time, of those tried, at which the held gains meet the goal and all shorter ones do too."""
+    job = outcome.job
+    counts = [count for count in COUNTS if count * len(job.A) ** 3 <= MOST_WORK] or [COUNTS[0]]
+    finest, span, works = math.lcm(*counts), job.tf - job.t0, None
+    solution = solve(problem_of(job), Weights(**outcome.final.weights), throw=False)
+    K = sample(solution, job.t0 + span * np.arange(finest) / finest).K
+    for count in reversed(counts):
+        if not _schedule_works(outcome, K[:: finest // count]):
+            break
+        works = count
+    if works is None:
+        found = f"Sampled and held, these gains miss the goal even at a sample time of {span / counts[-1]:.3g}."
+    else:
+        found = f"Sampled and held, these gains still meet the goal up to a sample time of {span / works:.3g}."
+    return f"{found} Pass your controller's --sample-time to tune for it exactly."
+
+
+def gain_advice(outcome: DesignOutcome) -> str:
+    """The sample time at which the nominal loop first becomes unstable."""
+    job, design = outcome.job, outcome.design
+    K, poles = np.asarray(design._gains.K), np.abs(np.asarray(design.poles))
+    (m, size), CD = K.shape, np.concatenate([M.reshape(-1, *M.shape[-2:])[0] for M in (job.C, job.D)], axis=1)
+    n = CD.shape[1] - m
+
+    def stable(h: float) -> bool:
+        AB = np.vstack([_held(job, h), h * CD[: size - n]])
+        F = np.hstack([AB[:, :n], np.eye(size)[:, n:]]) - AB[:, n:] @ K
+        return bool(np.isfinite(F).all() and np.abs(np.linalg.eigvals(F)).max() < 1)
+
+    h = 0.01 / max(poles.max(), np.abs(K).max() * np.abs(job.B).max() / 100)
+    while stable(1.05 * h) and h * poles.min() < 10:
+        h *= 1.05
+    return (
+        f"Sampled and held, this gain is stable up to a sample time of about {h:.2g}, but misses its specifications "
+        "well before that. Pass your controller's --sample-time to design for it exactly."
+    )

@@ -1,0 +1,87 @@
+"""Proves that no controller at all can meet a goal within `u_max`, and says what would be needed."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from lqrjax._core import Code, Scalar, Vector, compiled, concrete, eps, eye, mm, when
+from lqrjax.analysis import Reach, Scenario, least_factor, over_members
+from lqrjax.regulator import Plant, Problem, deviation
+from lqrjax.status import Status
+from lqrjax.tuning._limits import per_bound
+from lqrjax.tuning._request import Request
+from lqrjax.tuning._starts import duration
+from lqrjax.tuning._task import TOL_SLACK, Task
+
+LATER = (1.0, 4.0, 16.0)  # of a settling time: the outputs must be within their band at each of these
+LONGEST_LOOK = 12  # doublings of the time, in looking for one that is not ruled out
+MISSES = (Status.LIMITS_NOT_MET, Status.SPECS_NOT_MET, Status.STALLED, Status.MAX_STEPS)
+
+
+def _u_max(bounds: Vector, B: Array) -> Vector:
+    n, m = B.shape[-2:]
+    return 1 / per_bound(bounds[n : n + m])
+
+
+@compiled
+def terminal_factor(task: Task, stretch: Any = 1.0) -> Scalar:
+    """A factor on `u_max` that the paper's goal needs, with its horizon times `stretch`."""
+    assert task.bounds is not None
+    u_max, tol = _u_max(task.bounds, task.problem.B), (1 + TOL_SLACK) * task.reachable_tol
+
+    def factor(problem: Problem) -> Scalar:
+        A, B, span = problem.A, problem.B, stretch * duration(problem)
+        start = deviation(problem)
+        reach = Reach(A, B, eye(A), jnp.zeros_like(B), start, -mm(B, problem.u_target), 0 * start, tol * eye(A)[None])
+        return least_factor(reach, u_max, jnp.rint(span) if problem.discrete else span, problem.discrete)
+
+    return lax.map(factor, task.problem).max() if task.problem.tf.ndim else factor(task.problem)
+
+
+@compiled
+def settling_factor(request: Request, stretch: Any = 1.0) -> Scalar:
+    """A factor on `u_max` that the settling times need, each times `stretch`."""
+    u_max = _u_max(request.bounds, request.variants.B)
+
+    def factor(plant: Plant, scenario: Scenario) -> Scalar:
+        slack = jnp.diag(scenario.band)[:, None]
+        reach = Reach(plant.A, plant.B, plant.C, plant.D, scenario.x0, scenario.disturbance, -scenario.step, slack)
+        spans = stretch * scenario.settling_time * jnp.array(LATER, u_max.dtype)
+        spans = jnp.ceil(spans / plant.sample_time * (1 - 8 * eps(spans))) if plant.discrete else spans
+        return lax.map(lambda span: least_factor(reach, u_max, span, plant.discrete), spans).max()
+
+    return over_members(factor, request.variants, request.scenarios).max()
+
+
+def with_proof(status: Code, factor: Callable[[], Scalar]) -> Code:
+    """IMPOSSIBLE in place of a miss, where that is proved. On concrete values, only a miss compiles the proof."""
+    if concrete(status):
+        return np.int32(Status.IMPOSSIBLE) + 0 * status if int(status) in MISSES and factor() > 1 else status
+    missed = jnp.isin(status, jnp.array(MISSES, status.dtype))
+    return jnp.where(when(missed, lambda: factor() > 1, jnp.bool_(False)), Status.IMPOSSIBLE, status)
+
+
+def _rounded_down(value: float) -> str:
+    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return f"{math.floor(value / unit) * unit:.4g}"
+
+
+def what_is_needed(factor: Callable[[float], Any], u_max: np.ndarray, time: float, word: str) -> str:
+    """The least `u_max`, and the least time, that the proof leaves open. `factor` takes a stretch of the time."""
+    least = float(factor(1.0)) * np.maximum(u_max, np.finfo(u_max.dtype).tiny ** 0.25)
+    bound = _rounded_down(least[0]) if np.ptp(least) == 0 else f"[{', '.join(map(_rounded_down, least))}]"
+    words = f"Any controller would need a u_max of at least {bound}"
+    short, long = 1.0, 2.0
+    while factor(long) > 1:
+        short, long = long, 2 * long
+        if long > 2**LONGEST_LOOK:
+            return f"{words}; a {word} {short:.0f} times as long would not do either."
+    for _ in range(8):
+        middle = (short * long) ** 0.5
+        short, long = (middle, long) if factor(middle) > 1 else (short, middle)
+    return f"{words} or, within this one, a {word} of at least {_rounded_down(short * time)}."

@@ -1,0 +1,244 @@
+"""The paper's goal, for the search: a final state and control within `tol`, and every peak within its limit.
+
+Everything is in logarithms, since `y_f` is close to exponential in the weights, and a peak to a power of them.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from lqrjax._core import Code, Matrix, Scalar, Vector, compiled, eps, eye, length, mm, norm, select, tiny
+from lqrjax.analysis import Peaks, channels_at, find_peaks
+from lqrjax.regulator import Extremal, Factorisation, Problem, Weights, assemble, factorise_horizon
+from lqrjax.status import Status
+from lqrjax.tuning._chart import Chart
+from lqrjax.tuning._limits import BINDING, CLEARANCE, per_u_max
+from lqrjax.tuning._result import unsolved
+from lqrjax.tuning._search import Start, Trial
+from lqrjax.tuning._starts import Notes, as_controlled, duration, has_second_start, lifted, terminal_start
+from lqrjax.tuning._step import AT_MOST, EQUAL, OBJECTIVE, Model, conditions, stacked
+from lqrjax.tuning._task import Options, Task, within
+
+PEAKS = 6  # local maxima that a step takes into account, per member
+MEMBERS = 8  # the members that it takes into account; all are checked
+Y_MARGIN, PEAK_MARGIN = 0.5, 0.02  # a step aims this far inside the goal
+PEAK_PRICE = 20.0  # of an e-fold over a bound, in e-folds of |y_f|; high, as those are far easier to win back
+SIDEWAYS = 0.3  # the price of turning y_f, beside that of not shrinking it
+EASE = (1.0, 1.0, 4.0)  # how far a unit step moves Q, R and Sf. Sf acts where the state is small, so it costs no effort
+TURNING = 0.1  # of its diagonal: the metric of Sf in a descent, which lets its strongest direction turn
+QUICK_GAIN, GUESS_PATIENCE = 1.2, 6  # e-folds that a restart would surely give; trials that a guess gets for a tenth
+GAIN_RISE = 1000.0  # the most that the least peak may let the gains rise over those at t0, unless gain_max is given
+
+
+class Record(NamedTuple):
+    weights: Weights
+    y_f: Array
+    cost: Array
+    y_error: Array
+    share: Scalar  # the largest of any bound
+
+
+class _Member(NamedTuple):
+    """One plant with the trial's weights."""
+
+    factors: Factorisation
+    y_f: Vector
+    cost: Scalar
+    y_error: Scalar
+    effort: Scalar  # the objective before its logarithm
+    peaks: Peaks | None  # as shares of their bounds; when the peak is minimised, its own crests come first
+
+
+def each(function: Callable[..., Any], problem: Problem, *more: Any) -> Any:
+    """Apply a function of one member to all."""
+    return jax.vmap(function)(problem, *more) if problem.tf.ndim else function(problem, *more)
+
+
+def _sizes(y_f: Array) -> Array:
+    return jnp.vectorize(length, signature="(k)->()")(y_f)
+
+
+def _violation(size: Array, share: Array, tol: Scalar) -> Array:
+    y_part = jnp.maximum(jnp.log(size) - jnp.log(tol), 0)
+    return y_part + PEAK_PRICE * jnp.maximum(jnp.log(share / CLEARANCE), 0)
+
+
+class TerminalGoal(eqx.Module):
+    task: Task
+    options: Options = eqx.field(static=True)
+
+    @property
+    def descends(self) -> bool:
+        return self.options.minimize == "peak"
+
+    @property
+    def first_will_do(self) -> bool:
+        return not self.descends
+
+    def _scales(self, extremal: Extremal) -> tuple[Matrix, Scalar]:
+        """Over the channels, a row for each search for peaks; and the factor that the gains' row still lacks."""
+        task, (n, m) = self.task, self.task.problem.B.shape[-2:]
+        scale, one = task.per_bound, jnp.ones_like(task.tol)
+        if not self.descends:
+            return scale[None], one
+        assert task.bounds is not None
+        group, u_max = np.repeat(np.arange(4), [n, m, m, m * n]), task.bounds[n : n + m]
+        own = (
+            jnp.where(group == 3, scale if "gain_max" in self.options.limited else one, 0)
+            .at[n : n + m]
+            .set(per_u_max(u_max))
+        )
+        # An input without a bound may have the highest peak, and then lowering that does nothing for the others.
+        others = jnp.where((group == 3) | ((group == 1) & jnp.isfinite(u_max).all()), 0, scale)
+        searched = self.options.limited - {"gain_max"} - ({"u_max"} if m == 1 else set())
+        rise = (
+            one
+            if "gain_max" in self.options.limited
+            else 1 / (GAIN_RISE * jnp.abs(extremal.frame.gain(extremal.first_gain())).max())
+        )
+        return jnp.stack([own, others]) if searched else own[None], jnp.where(jnp.isfinite(rise), rise, 0)
+
+    def _peak_factors(self, extremal: Extremal, peaks: Peaks) -> Vector:
+        """What turns the value of each peak's channel into its share."""
+        scales, rise = self._scales(extremal)
+        search = np.repeat(np.arange(len(scales)), len(peaks.value) // len(scales))
+        n, m = extremal.horizon.B.shape
+        return scales[search, peaks.channel] * jnp.where(peaks.channel >= n + 2 * m, rise, 1)
+
+    def _solve(self, weights: Weights, problem: Problem) -> _Member:
+        tol = self.task.reachable_tol
+        factors = factorise_horizon(problem, weights, "auto", tol)
+        extremal = assemble(problem, weights, factors, "unrolled")
+        y_f, cost = (jnp.where(extremal.status == Status.OK, X, jnp.nan) for X in (extremal.y_f, extremal.cost))
+        if self.task.bounds is None:
+            return _Member(factors, y_f, cost, extremal.y_error, norm(extremal.first_control()), None)
+
+        # Only a trial that could be the answer is searched beyond doubt, and only as to which side of a bound it is on.
+        def search(scale: Vector, bounded: Any) -> Peaks:
+            return find_peaks(extremal, scale, PEAKS, settle=bounded & (length(y_f) <= tol), limit=CLEARANCE)
+
+        (scales, rise), (n, m) = self._scales(extremal), problem.B.shape
+        bounded = jnp.array([(not self.descends) | jnp.isfinite(self.task.bounds[n : n + m]).all(), True])
+        peaks = (
+            search(scales[0], bounded[0])
+            if len(scales) == 1
+            else lax.map(lambda pair: search(*pair), (scales, bounded))
+        )
+        peaks = jax.tree.map(jnp.ravel, peaks)
+        peaks = peaks._replace(value=peaks.value * jnp.where(peaks.channel >= n + 2 * m, rise, 1))
+        return _Member(factors, y_f, cost, extremal.y_error, peaks.value[0], peaks)
+
+    def _shares(self, members: _Member) -> Array:
+        """The largest share of a constraint, for each member."""
+        if members.peaks is None:
+            return jnp.zeros_like(members.cost)
+        return members.peaks.value[..., PEAKS * self.descends :].max(axis=-1)
+
+    @compiled
+    def evaluate(self, weights: Weights) -> tuple[Trial, _Member]:
+        task, tol, (n, m) = self.task, self.task.reachable_tol, self.task.problem.B.shape[-2:]
+        members = each(functools.partial(self._solve, weights), task.problem)
+        sizes, share, effort = _sizes(members.y_f), self._shares(members).max(), members.effort.max()
+        status, violation = members.factors.status.max(), _violation((sizes + members.y_error).max(), share, tol)
+        solved = (status == Status.OK) & ~jnp.isnan(violation) & (effort < jnp.inf)
+        met = feasible = solved & within(sizes, members.y_error, tol).all() & (share <= CLEARANCE)
+        if self.descends:
+            assert task.bounds is not None
+            u_share = jnp.where(jnp.isfinite(task.bounds[n : n + m]).all(), effort, 0)
+            met, share = feasible & (u_share <= CLEARANCE), jnp.maximum(share, u_share)
+        violation = jnp.where(feasible, 0, jnp.where(solved, violation + eps(tol), jnp.inf))
+        record = Record(weights, members.y_f, members.cost, members.y_error, share)
+        objective = jnp.log(jnp.maximum(effort, tiny(tol)))
+        return Trial(record, violation, objective, feasible, met, jnp.log(tol / sizes.max()), status), members
+
+    def _conditions(self, trial: Trial, chart: Chart, problem: Problem, member: _Member) -> Model:
+        """The rows of the paper's Jacobian (Eq. 19) are split into one for `log |y_f|`, which has to fall, and the
+        rest, which would turn `y_f`. Keeping those small makes every component shrink with the largest."""
+        tol, peaks, k = self.task.reachable_tol, member.peaks, member.y_f.size
+
+        def readings(weights: Weights) -> Vector:
+            extremal = assemble(problem, weights, member.factors, "reverse")
+            if peaks is None:
+                return jnp.append(extremal.y_f, jnp.log((extremal.first_control() ** 2).sum() + tiny(tol)) / 2)
+
+            # A peak's time is stationary, so its derivative is that of the value at that time.
+            def height(peak: Peaks) -> Scalar:
+                return jnp.abs(channels_at(extremal, peak.to_go, peak.elapsed, self.task.per_bound.size)[peak.channel])
+
+            shares = jax.vmap(height)(peaks) * self._peak_factors(extremal, peaks)
+            return jnp.concatenate([extremal.y_f, shares / jnp.where(peaks.value > 0, peaks.value, 1)])
+
+        values, pull_back = jax.vjp(readings, trial.record.weights)
+        rows = jax.vmap(lambda bar: chart.pull_back(pull_back(bar)[0]))(eye(values))
+        size = jnp.maximum(length(member.y_f), tiny(tol))
+        relative, heading, excess = rows[:k] / size, member.y_f / size, jnp.log(size) - jnp.log(tol) + Y_MARGIN
+        along = mm(heading, relative)
+        sideways = (relative - jnp.outer(heading, along)) * jnp.exp(jnp.minimum(excess, 0))
+        model = [conditions(sideways, 0, EQUAL, SIDEWAYS), conditions(along[None], excess, AT_MOST)]
+        if peaks is None:  # the first control is usually the peak
+            return stacked(*model, conditions(rows[k:], jnp.log(member.effort) - trial.objective, OBJECTIVE))
+        own, heights = PEAKS * self.descends, jnp.log(peaks.value)
+        model.append(conditions(rows[k : k + own], heights[:own] - trial.objective, OBJECTIVE))
+        return stacked(*model, conditions(rows[k + own :], heights[own:] + PEAK_MARGIN, AT_MOST, PEAK_PRICE))
+
+    @compiled
+    def linearise(self, trial: Trial, members: _Member) -> tuple[Chart, Model]:
+        problem, sizes = self.task.problem, _sizes(members.y_f)
+        if problem.tf.size > MEMBERS:  # those furthest from the goal, or nearest to leaving it
+            shares, efforts = self._shares(members), self.descends * members.effort / members.effort.max()
+            closeness = jnp.maximum(jnp.maximum(sizes / sizes.max(), shares), efforts)
+            _, worst = lax.top_k(_violation(sizes, shares, self.task.reachable_tol) + 0.01 * closeness, MEMBERS)
+            problem, members = jax.tree.map(lambda field: field[worst], (problem, members))
+        first = (
+            jax.tree.map(lambda field: field[0], (problem, members.factors))
+            if problem.tf.ndim
+            else (problem, members.factors)
+        )
+        weights = lifted(first[0], first[1].frame.d, trial.record.weights, self.options.structure)
+        chart = Chart.about(weights, self.options.structure, EASE, self._metrics(weights, *first))
+        model = each(functools.partial(self._conditions, trial, chart), problem, members)
+        return chart, jax.tree.map(lambda field: field.reshape(-1, *field.shape[problem.tf.ndim + 1 :]), model)
+
+    def _metrics(self, weights: Weights, problem: Problem, factors: Factorisation) -> tuple[Any, ...]:
+        """The least peak lies where Q and Sf are nearly singular. Q matters at the rate at which S is built up."""
+        if not self.descends:
+            return None, None, None
+        S0 = factors.frame.form(assemble(problem, weights, factors, "unrolled").S0)
+        return S0 / duration(problem), None, TURNING * eye(S0) * weights.Sf
+
+    def start(self, k: Code, share: Scalar, best: Trial, notes: Notes) -> Start:
+        return terminal_start(self.task, self.options, k, share, best, notes)
+
+    def patience(self, k: Code, best: Trial, violation: Scalar) -> tuple[Any, Any]:
+        """Without limits a restart is sure to help, so it comes early. Within limits it is a guess, so it comes late."""
+        guessing = self.descends | (best.record.share > BINDING)
+        gain = jnp.where(guessing, 0.1 * violation, QUICK_GAIN * jnp.minimum(violation, 1))
+        identities = (k == 1) & self.descends & self.options.own_start  # they say nothing about the least peak
+        return jnp.where(identities, jnp.inf, gain), jnp.where(
+            identities, 0, jnp.where(guessing, GUESS_PATIENCE, k + 1)
+        )
+
+    def blank(self) -> tuple[Record, Notes]:
+        task, row = self.task, unsolved(self.task)
+        return Record(task.weights, row.y_f, row.cost, row.cost, jnp.zeros_like(task.tol)), Notes.blank(task)
+
+    def noted(self, notes: Notes, trial: Trial, members: _Member, k: Code) -> Notes:
+        size, share = _sizes(trial.record.y_f).max(), trial.record.share
+        plant = each(as_controlled, self.task.problem, members.factors)
+        learn = (k == 0) | ((k == 1) & has_second_start(self.options) & (trial.violation < notes.violation))
+        shortfall = jnp.log(size / self.task.reachable_tol)
+        notes = select(
+            learn,
+            notes._replace(origin=trial.record.weights, violation=trial.violation, shortfall=shortfall, plant=plant),
+            notes,
+        )
+        barred = jnp.where(share > 1, jnp.fmin(size, notes.barred), notes.barred)
+        gentle = (size <= self.task.tol) & (share < notes.gentlest[0])
+        return notes._replace(barred=barred, gentlest=select(gentle, (share, trial.record.weights), notes.gentlest))
