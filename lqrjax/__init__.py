@@ -20,6 +20,7 @@ if _typing.TYPE_CHECKING:
         Regulator,
         Sensitivities,
         Solution,
+        Trajectory,
         Weights,
         c2d,
         check_derivatives,
@@ -31,6 +32,7 @@ if _typing.TYPE_CHECKING:
         sensitivities,
         solve,
         terminal_jacobian,
+        tvlqr,
     )
     from lqrjax.status import SolveError, Status
     from lqrjax.tuning import (
@@ -69,6 +71,7 @@ __all__ = [
     "Status",
     "Structure",
     "TrainableWeights",
+    "Trajectory",
     "Tuning",
     "Weights",
     "assess",
@@ -88,6 +91,7 @@ __all__ = [
     "tune",
     "tune_batch",
     "tune_shared",
+    "tvlqr",
 ]
 
 _MODULES = ["examples", "linalg", "plot"]

@@ -53,14 +53,10 @@ def response(plant, specs, K, Kr, Ki, span, points=40_000, variant=0):
     F = np.eye(size) + h * change @ both
     F[:n] = change[:n] @ both if plant.discrete else scipy.linalg.expm(held * h)[:n] @ both
     w = _orbit(F, w, count) @ both.T
-    fine = np.stack([w @ scipy.linalg.expm(held * h * k / within).T for k in range(within)], 1).reshape(-1, size + m)
-    return (
-        h * np.arange(len(fine)) / within,
-        fine @ error.T,
-        fine[:, :n],
-        fine[:, size:],
-        np.diff(w[:, size:], axis=0) / h,
-    )
+    shares = np.linspace(0, 1 - 1e-9, within)
+    fine = np.stack([w @ scipy.linalg.expm(held * h * share).T for share in shares], 1).reshape(-1, size + m)
+    t = h * np.add.outer(np.arange(count), shares).ravel()
+    return t, fine @ error.T, fine[:, :n], fine[:, size:], np.diff(w[:, size:], axis=0) / h
 
 
 def figures(plant, specs, K, Kr, Ki, span, **options):

@@ -11,7 +11,9 @@ from tests import plants
 
 PROBLEM, WEIGHTS = plants.posed(*(np.float32(M) for M in plants.easy(0, 14, 3)))
 BATCH = jax.tree.map(lambda leaf: np.stack([leaf] * 2), (PROBLEM, WEIGHTS))
-DEVICE_CALLS = re.compile("cu|Lu|Cholesky|mhlo.topk|TopK|Sharding")  # CUDA's libraries, and what XLA expands itself
+DEVICE_CALLS = re.compile(
+    "cu|Lu|Cholesky|Qr|Eigh|ProductOfElementaryHouseholderReflectors|mhlo.topk|TopK|Sharding"
+)  # CUDA's libraries, and what XLA expands itself
 
 PROGRAMS = {
     "solve and its gradient": (
@@ -20,6 +22,20 @@ PROGRAMS = {
     ),
     "lqr": (lambda p, w: lqrjax.lqr(p.A, p.B, w.Q, w.R).K, (PROBLEM, WEIGHTS)),
     "lyapunov": (lambda p, w: lqrjax.linalg.solve_continuous_lyapunov(p.A, w.Q), (PROBLEM, WEIGHTS)),
+    "tvlqr": (
+        jax.grad(
+            lambda p, w: sum(
+                lqrjax.tvlqr(p.A, p.B, w.Q, w.R, w.Sf, p.x0, steps=3, scan=scan).cost for scan in ("auto", "sequential")
+            )
+        ),
+        (PROBLEM, WEIGHTS),
+    ),
+    "design": (
+        lambda p, w: lqrjax.design(
+            lqrjax.Plant(p.A, p.B, sample_time=p.tf), lqrjax.Specs(x0=p.x0, phase_margin=30), limits=lqrjax.Limits(9)
+        ),
+        (PROBLEM, WEIGHTS),
+    ),
     "vmap(tune)": (jax.vmap(lambda p, w: lqrjax.tune(p, w, tol=1e-2, limits=lqrjax.Limits(9)).weights), BATCH),
 }
 

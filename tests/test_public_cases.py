@@ -192,3 +192,19 @@ def test_requests_in_discrete_time(cases):
         )
         solution = lqrjax.solve(problem, lqrjax.Weights(case["Q"], case["R"], case["Sf"]))
         assert error(solution.u(0), case["u0"]) < 1e-9 and error(solution.x(case["tf"]), case["x_f"]) < 1e-9
+
+
+def test_requests_for_tracking(cases, h=0.001):
+    for case in requests(cases, "tracking"):
+        held, t = lqrjax.c2d(case["A"], case["B"], h), h * np.arange(round(case["tf"] / h) + 1)
+        found = lqrjax.tvlqr(
+            held.A,
+            held.B,
+            h * np.array(case["Q"]),
+            h * np.array(case["R"]),
+            case["Sf"],
+            case["x0"],
+            x_ref=np.outer(t, case["x_ref_slope"]),
+        )
+        print(f"error {(worst := error(np.interp(case['t'], t, found.x[:, 0]), case['first_state'])):.1e}")
+        assert worst < 1e-3

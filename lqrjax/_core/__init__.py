@@ -29,6 +29,7 @@ from lqrjax._core._kernels import (
     by_precision,
     cholesky,
     diagonal,
+    each_product,
     eps,
     eye,
     finite,

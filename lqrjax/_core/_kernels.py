@@ -61,6 +61,11 @@ def mm(*factors: Array) -> Array:
     return functools.reduce(_product, factors)
 
 
+def each_product(M: Float[Array, "steps rows columns"], v: Float[Array, "steps columns"]) -> Matrix:
+    """A matrix times a vector, for each step."""
+    return jax.vmap(_product)(M, v)
+
+
 def sym(X: Square) -> Square:
     """The symmetric part, exactly symmetric."""
     return 0.5 * X + 0.5 * X.T

@@ -18,6 +18,7 @@ from lqrjax.linalg._doubling import (
     hamiltonian,
     interval,
     interval_rule,
+    join,
     ladder,
     levels,
     middle,

@@ -27,11 +27,15 @@ def looped(seed, **timing):
 
 def agree(plant, specs, K, Kr, Ki, **options):
     ours = assess(plant, specs, K, Kr, Ki)
-    span = options.pop("span", 6 * float(ours.settling_time))
+    span = options.pop("span", max(6 * float(ours.settling_time), 100))
     exact = simulation.figures(plant, specs, K, Kr, Ki, span, **options)
     for name in TIMES_AND_PEAKS:
         step = 2 * span / options.get("points", 40_000) * name.endswith("time")
-        assert np.allclose(getattr(ours, name), getattr(exact, name), rtol=3e-4, atol=step + 1e-5), (name, ours, exact)
+        assert np.allclose(getattr(ours, name), getattr(exact, name), rtol=3e-4, atol=step + 1e-5), (
+            name,
+            np.array(getattr(ours, name)),
+            getattr(exact, name),
+        )
     return ours
 
 
@@ -77,8 +81,8 @@ def test_a_fast_ripple_and_a_slow_tail_count():
 
 def test_what_happens_between_samples_counts():
     A = [[-1, 0, 0], [0, -0.5, 20 * np.pi], [0, -20 * np.pi, -0.5]]  # a whole turn in each sample
-    plant = Plant(A, [[1, 0], [10, 0], [0, 1]], [[1, 1, 0], [0, 0, 1]], sample_time=0.1)
-    Ki = np.array([[0.01, 0], [0, -0.01]])
+    plant = Plant(A, [[1, 0], [10, 0], [0, 1]], [[1, 1, 0], [0, 1, 0]], sample_time=0.1)
+    Ki = np.array([[0.01, 0], [0, 2]])
     found = agree(plant, Specs(step=[1, 0], band=[0.05, 1]), np.zeros((2, 3)), np.eye(2), Ki, span=300, points=600_000)
     assert found.overshoot > 1
 

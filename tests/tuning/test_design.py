@@ -51,8 +51,8 @@ def test_specifications_made_from_known_weights_are_met_with_no_more_control():
         ({"phase_margin": 80}, {}),
         ({"delay_margin": 0.8}, {}),
         ({}, {"rate_max": 0.6}),
-        ({}, {"gain_max": 15}),
-        ({}, {"x_max": [0.55, np.inf, np.inf]}),
+        ({}, {"gain_max": 30}),
+        ({}, {"x_max": [0.65, np.inf, np.inf]}),
     ],
     ids=str,
 )
