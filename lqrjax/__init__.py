@@ -10,6 +10,7 @@ if _typing.TYPE_CHECKING:
     from lqrjax import examples as examples
     from lqrjax import linalg as linalg
     from lqrjax import plot as plot
+    from lqrjax._core import enable_cache
     from lqrjax.analysis import Figures, Specs, assess
     from lqrjax.regulator import (
         DerivativeCheck,
@@ -80,6 +81,7 @@ __all__ = [
     "design",
     "dlqe",
     "dlqr",
+    "enable_cache",
     "fit",
     "lqe",
     "lqr",

@@ -18,6 +18,7 @@ _older = jax.__version_info__ < (0, 11)
 os.environ.setdefault(
     "XLA_FLAGS", "--xla_backend_optimization_level=0" + _older * " --xla_cpu_use_fusion_emitters=false"
 )
+jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 20, 100)  # tracing makes many objects that stay; collecting often is a quarter of its time
 
 # The deadline is off because a first example compiles. HYPOTHESIS_PROFILE=thorough searches at random, for longer.

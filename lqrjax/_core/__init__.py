@@ -1,8 +1,22 @@
 """What makes numerics work in JAX: kernels, batching, loops, derivative rules and input checks."""
 
 from lqrjax._core._batched import unbatched_on_cpu
+from lqrjax._core._cache import enable_cache, program, start_cache
 from lqrjax._core._compensated import Wide, determinant_of_two, product
-from lqrjax._core._flow import Tree, any_failed, concrete, first_failure, repeat, scan, select, times, when
+from lqrjax._core._flow import (
+    UNDECIDED,
+    Tree,
+    any_failed,
+    concrete,
+    first_failure,
+    lean_first,
+    outside_transformations,
+    repeat,
+    scan,
+    select,
+    times,
+    when,
+)
 from lqrjax._core._inputs import (
     as_columns,
     as_rows,

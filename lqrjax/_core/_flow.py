@@ -78,6 +78,22 @@ def any_failed(*checks: tuple[Any, Any]) -> Flag:
     return functools.reduce(jnp.logical_or, [failed for failed, _ in checks])
 
 
+def outside_transformations(*trees: Any) -> bool:
+    """Whether the values are known, and so would be anything that is computed from them."""
+    return concrete(trees, jnp.zeros(()))
+
+
+# The status of a program that left out its rare branches, and needed one. It never reaches users.
+UNDECIDED = 99
+
+
+def lean_first(run: Callable[[bool], Any], *inputs: Any) -> Any:
+    """`run(thorough)`. Rare branches are about half of a program, so on concrete inputs it is first run without them."""
+    if outside_transformations(inputs) and int((lean := run(False)).status) != UNDECIDED:
+        return lean
+    return run(True)
+
+
 def concrete(*trees: Any) -> bool:
     """Whether the values are known now, outside every JAX transformation."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

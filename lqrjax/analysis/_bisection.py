@@ -14,12 +14,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from lqrjax._core import Code, Flag, Scalar, Vector, mm, repeat, times
-from lqrjax.analysis._crests import Peaks, highest
+from lqrjax._core import Code, Flag, Scalar, Vector, mm, repeat, times, tiny
+from lqrjax.analysis._crests import QUIET, Peaks, highest, no_peaks
 from lqrjax.linalg import MAX_LEVELS, Interval, first_level, hamiltonian, ladder, levels, middle, small_expm1
 from lqrjax.regulator import Extremal
 
 BEAM = 64  # intervals kept in each round
+PER_CHANNEL, WIDEST = 8, 1024  # or so many for each channel, if each has its own peak to find
 AT_EACH_END = 4  # of those, always kept beside t0 and beside tf
 FINER = 4  # halvings below the solver's first step: a crest is then missed by under 1e-4
 LEAST_ROUNDS = 11
@@ -31,14 +32,18 @@ class _Beam(NamedTuple):
     ends: Float[Array, "beam 2 2n"]  # [z, mu] at the start and end of each interval
     place: Float[Array, "beam 2"]  # how many intervals of this length lie before and after it; NaN if unused
     round: Code
-    dropped: Scalar
+    dropped: Vector  # for each channel, the most that the intervals which were dropped could reach
+    largest: Vector
 
 
-def bisect_peaks(extremal: Extremal, scale: Vector, count: int, *, settle: Flag, limit: Any = jnp.inf) -> Peaks:
-    """The `count` highest peaks of `|scale * [x, u]|`, or of `|scale * [x, u, du/dt]|`.
+def bisect_peaks(
+    extremal: Extremal, scale: Vector, count: int, *, settle: Flag, limit: Any = jnp.inf, separately: bool = False
+) -> tuple[Peaks, Vector]:
+    """The `count` highest peaks of `|scale * [x, u]|`, or of `|scale * [x, u, du/dt]|`; and each channel's largest.
 
     States at t0 itself are left out: no weight moves them. Only with `settle` is a doubtful search repeated. Given
-    a `limit`, it is repeated only to learn on which side of that the highest peak lies.
+    a `limit`, it is repeated only to learn on which side of that the highest peak lies. With `separately`, each channel
+    is judged against its own peak, so that all of them are found at once.
     """
     extremal, scale = lax.stop_gradient((extremal, scale))
     n = extremal.S0.shape[0]
@@ -57,7 +62,10 @@ def bisect_peaks(extremal: Extremal, scale: Vector, count: int, *, settle: Flag,
     whole = jnp.block([[extremal.z0, mm(extremal.S0 - P, extremal.z0)], [z_f, mm(extremal.horizon.Sf - P, z_f)]])
 
     at_start = jnp.abs(mm(values, whole[0]) + offset)
-    known = at_start.max()
+    width = min(max(BEAM, PER_CHANNEL * scale.size), WIDEST) if separately else BEAM
+
+    def to_beat(largest: Vector) -> Array:
+        return jnp.maximum(largest, QUIET * largest.max()) + tiny(largest) if separately else largest.max()
 
     def read(ends: Array, h: Scalar) -> tuple[Array, Array, Array]:
         """For each interval and channel: `|y|` at both ends, how far from straight `y` is, and whether it crests."""
@@ -67,29 +75,32 @@ def bisect_peaks(extremal: Extremal, scale: Vector, count: int, *, settle: Flag,
         rising = jnp.sign(y) * slope > 0
         return jnp.abs(y), bend, rising[:, 0] & ~rising[:, 1]
 
-    def search(depth: Code, piece: Code) -> tuple[Peaks, Scalar]:
+    def search(depth: Code, piece: Code, largest: Vector) -> tuple[Peaks, _Beam]:
         def bisect(beam: _Beam) -> _Beam:
             start, end = beam.ends[:, 0], beam.ends[:, 1]
             meeting = middle(Interval(*stack[rounds - 1 - beam.round]))
             mid = mm(jnp.hstack([start[:, :n], end[:, n:]]), meeting.T)
             ends = jnp.concatenate([jnp.stack([start, mid], axis=1), jnp.stack([mid, end], axis=1)])
-            second = jnp.arange(2 * BEAM) >= BEAM
+            second = jnp.arange(2 * width) >= width
             place = 2 * jnp.tile(beam.place, (2, 1)) + jnp.stack([second, ~second], axis=1)
             in_piece = (beam.round >= depth) | (second == (piece >> jnp.maximum(depth - 1 - beam.round, 0)) % 2)
             used = in_piece & ~jnp.isnan(place[:, 0])
 
             size, bend, crest = read(ends, jnp.ldexp(span, -1 - beam.round))
             size = jnp.where(used[:, None], size.max(axis=1), 0)
-            best = size.max()
-            rank = (size + jnp.minimum(bend, best / 4) + crest * best / 3).max(axis=1)
-            certain = (size.max(axis=1) == best) | (place.min(axis=1) < AT_EACH_END)
-            _, kept = lax.top_k(jnp.where(used, rank + 2 * best * certain, -1), BEAM)
-            estimate = jnp.where(used, (size + bend).max(axis=1), 0).at[kept].set(0)
+            largest = jnp.maximum(beam.largest, size.max(axis=0))
+            best = to_beat(largest) if separately else size.max() + tiny(size)
+            rank = ((size + jnp.minimum(bend, best / 4)) / best + crest * (size > best / 10 * separately) / 3).max(
+                axis=1
+            )
+            certain = (size + tiny(size) >= best).any(axis=1) | (place.min(axis=1) < AT_EACH_END)
+            _, kept = lax.top_k(jnp.where(used, rank + 2 * certain, -1), width)
+            estimate = jnp.where(used[:, None], size + bend, 0).at[kept].set(0).max(axis=0)
             place = jnp.where(used[:, None], place, jnp.nan)
-            return _Beam(ends[kept], place[kept], beam.round + 1, jnp.maximum(beam.dropped, estimate.max()))
+            return _Beam(ends[kept], place[kept], beam.round + 1, jnp.maximum(beam.dropped, estimate), largest)
 
-        alone = jnp.full((BEAM, 2), jnp.nan, P.dtype).at[0].set(0)
-        beam = times(rounds, bisect, _Beam(jnp.tile(whole, (BEAM, 1, 1)), alone, jnp.int32(0), jnp.zeros_like(span)))
+        alone = jnp.full((width, 2), jnp.nan, P.dtype).at[0].set(0)
+        beam = times(rounds, bisect, _Beam(jnp.tile(whole, (width, 1, 1)), alone, jnp.int32(0), 0 * scale, largest))
 
         sizes, _, crest = read(beam.ends, shortest)
         first, last = beam.place[:, :1] == 0, beam.place[:, 1:] == 0
@@ -101,27 +112,27 @@ def bisect_peaks(extremal: Extremal, scale: Vector, count: int, *, settle: Flag,
         channel = jnp.broadcast_to(jnp.arange(scale.size, dtype=jnp.int32), size.shape)
         elapsed, to_go = (beam.place[:, :1] + later) * shortest, (beam.place[:, 1:] + ~later) * shortest
         found = Peaks(*(field.ravel() for field in (size, channel, jnp.nan_to_num(elapsed), jnp.nan_to_num(to_go))))
-        return highest(found, count), beam.dropped
+        return highest(found, count), beam
 
-    def visit(state: tuple[Peaks, Code, Flag]) -> tuple[Peaks, Code, Flag]:
+    def visit(state: tuple[Peaks, Vector, Code, Flag]) -> tuple[Peaks, Vector, Code, Flag]:
         """Search one piece. Pieces go depth first, each numbered by its path in binary after a leading 1."""
-        peaks, node, _ = state
+        peaks, largest, node, _ = state
         depth = 31 - lax.clz(node)
-        found, dropped = search(depth, node)
+        found, beam = search(depth, node, largest)
         found = found._replace(value=jnp.where(_among(found, peaks, 2 * shortest), 0, found.value))
         peaks = highest(jax.tree.map(lambda *pair: jnp.concatenate(pair), peaks, found), count)
         deeper = (depth < DEEPEST) & (
-            dropped > DOUBT * jnp.where(jnp.isinf(limit), jnp.maximum(peaks.value[0], known), limit)
-        )
+            beam.dropped > DOUBT * jnp.where(jnp.isinf(limit), to_beat(beam.largest), limit)
+        ).any()
         following = node + 1
         for _ in range(DEEPEST // SPLIT):
             following = jnp.where(following % 2**SPLIT == 0, following >> SPLIT, following)
         go_on = settle & (peaks.value[0] <= limit) & (deeper | (following > 2))
-        return peaks, jnp.where(deeper, node << SPLIT, following), go_on
+        return peaks, beam.largest, jnp.where(deeper, node << SPLIT, following), go_on
 
-    nothing = jnp.zeros(count, P.dtype)
-    start = (Peaks(nothing, jnp.zeros(count, jnp.int32), nothing, nothing), jnp.int32(1), jnp.bool_(True))
-    return repeat(visit, start, lambda state: state[2], 2 ** (DEEPEST + 1))[0][0]
+    start = (no_peaks(count, P), at_start, jnp.int32(1), jnp.bool_(True))
+    (peaks, largest, _, _), _ = repeat(visit, start, lambda state: state[-1], 2 ** (DEEPEST + 1))
+    return peaks, largest
 
 
 def _among(new: Peaks, old: Peaks, near: Scalar) -> Array:

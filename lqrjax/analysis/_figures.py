@@ -21,7 +21,6 @@ from lqrjax._core import (
     check_option,
     check_shape,
     check_unbatched,
-    compiled_for,
     concrete,
     eps,
     exportable,
@@ -33,6 +32,7 @@ from lqrjax._core import (
     mm,
     numpy_promotion,
     optional_arrays,
+    program,
     row_norm,
     select,
 )
@@ -146,7 +146,7 @@ def _figures(plant: Plant, gains: Gains, scenario: Scenario, autodiff: Autodiff)
     return Figures(*select(status == Status.UNSTABLE_LOOP, unstable, (*found, status)))
 
 
-@compiled_for(4, 5)
+@program(4, 5)
 def figures_of(
     variants: Plant, scenarios: Scenario, K: Matrix, Kr: Any, axes: tuple[bool, bool], autodiff: Autodiff
 ) -> Figures:

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from lqrjax._core import Flag, Scalar, Vector, compiled_for, eye
+from lqrjax._core import Flag, Scalar, Vector, mm, power_of_two, program
 from lqrjax.analysis._bisection import bisect_peaks
 from lqrjax.analysis._crests import Peaks
 from lqrjax.analysis._march import march
-from lqrjax.regulator import Extremal, Problem, SampledExtremal, Weights, solve_extremal
+from lqrjax.regulator import Extremal, Problem, SampledExtremal, Weights, solve
 from lqrjax.status import Status
 
 GAIN_PEAKS = 3
@@ -29,7 +29,7 @@ def channel_counts(n: int, m: int) -> tuple[int, int, int]:
 def find_peaks(extremal: Extremal, scale: Vector, count: int, *, settle: Flag, limit: Any = jnp.inf) -> Peaks:
     """The `count` highest peaks of the scaled trajectory, then any of the gains. The rest is as in `bisect_peaks`."""
     trajectory, sampled = channel_counts(*extremal.horizon.B.shape)[1], isinstance(extremal, SampledExtremal)
-    found = [] if sampled else [bisect_peaks(extremal, scale[:trajectory], count, settle=settle, limit=limit)]
+    found = [] if sampled else [bisect_peaks(extremal, scale[:trajectory], count, settle=settle, limit=limit)[0]]
     if sampled or scale.size > trajectory:
         found += [peaks for peaks in march(extremal, scale, (count, GAIN_PEAKS))[:2] if peaks is not None]
     return jax.tree.map(lambda *lists: jnp.concatenate(lists), *found)
@@ -45,21 +45,33 @@ def channels_at(extremal: Extremal, to_go: Scalar, elapsed: Scalar, size: int) -
 
 def channel_peaks(extremal: Extremal, size: int) -> Vector:
     """The largest absolute value of each of the first `size` channels."""
-    ones, (n, m) = jnp.ones(size, extremal.y_f.dtype), extremal.horizon.B.shape
+    ones = jnp.ones(size, extremal.y_f.dtype)
     if isinstance(extremal, SampledExtremal):
         return march(extremal, ones, (1, 1), separately=True).largest
-    trajectory = eye(ones[: n + 2 * m])
-    found = lax.map(lambda only: bisect_peaks(extremal, only, 1, settle=jnp.bool_(True)).value[0], trajectory)
-    found = found.at[: n + m].max(jnp.abs(lax.stop_gradient(extremal.outputs(extremal.z0, extremal.first_control()))))
+    # Only what counts as rounding depends on the scales, so the states are balanced and the rest follow the controls.
+    steer = jnp.abs(extremal.first_gain()).sum(axis=1) + jnp.abs(mm(extremal.horizon.steer, extremal.base)).sum(axis=1)
+    per_input = 1 / power_of_two(jnp.where(steer > 0, steer, 1))
+    scale = lax.stop_gradient(
+        jnp.concatenate([1 / extremal.frame.d, per_input, per_input * power_of_two(extremal.horizon.span)])[:size]
+    )
+    found = bisect_peaks(extremal, scale, 1, settle=extremal.status == Status.OK, separately=True)[1] / scale
     return found if size == len(found) else jnp.append(found, march(extremal, ones, (1, 1), separately=True).largest)
 
 
-@compiled_for(2, 3)
+@program(1)
+def _solved_peaks(extremal: Extremal, size: int) -> Vector:
+    return jnp.where(extremal.status == Status.OK, channel_peaks(extremal, size), jnp.nan)
+
+
+@program(2, 3)
+def _batch_peaks(problem: Problem, weights: Weights, size: int, batch_axes: int) -> Array:
+    if batch_axes:
+        return lax.map(lambda pair: peaks_of(pair[0], pair[1], size, batch_axes - 1), (problem, weights))
+    return lax.map(lambda member: peaks_of(member, weights, size), problem).max(axis=0)
+
+
 def peaks_of(problem: Problem, weights: Weights, size: int, batch_axes: int = 0) -> Array:
     """The peaks of the first `size` channels over the horizon, and over the members that share the weights."""
-    if batch_axes:
-        return lax.map(lambda pair: peaks_of(*pair, size, batch_axes - 1), (problem, weights))
-    if problem.tf.ndim:
-        return lax.map(lambda member: peaks_of(member, weights, size), problem).max(axis=0)
-    extremal = solve_extremal(problem, weights, "unrolled", "auto")
-    return jnp.where(extremal.status == Status.OK, channel_peaks(extremal, size), jnp.nan)
+    if batch_axes or problem.tf.ndim:
+        return _batch_peaks(problem, weights, size, batch_axes)
+    return _solved_peaks(lax.stop_gradient(solve(problem, weights, throw=False)._extremal), size)

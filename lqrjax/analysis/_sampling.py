@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lqrjax._core import Code, Flag, Matrix, Scalar, Vector, compiled
+from lqrjax._core import Code, Flag, Matrix, Scalar, Vector, program
 from lqrjax.analysis._figures import Figures, member
 from lqrjax.analysis._loop import Gains, close_loop, held_sample
 from lqrjax.analysis._margins import loop_response
@@ -37,14 +37,14 @@ def _blocks(t: np.ndarray, A: Any) -> np.ndarray:
 
 
 def sample(solution: Solution, t: np.ndarray) -> Samples:
-    extremal = solution._extremal
+    extremal = solution._lean()
     n, blocks = len(extremal.S0), _blocks(t, extremal.S0)
     answers = [ask(_outputs_and_gain, extremal, times)[0] for times in blocks]
     y, K = (np.concatenate(parts)[: len(t)] for parts in zip(*answers, strict=True))
     return Samples(y[:, :n], y[:, n:], K)
 
 
-@compiled
+@program()
 def _channels(variants: Plant, scenarios: Scenario, gains: Gains, k: Code, t: Vector) -> Matrix:
     plant, scenario = member(variants, scenarios, k)
     loop, p = close_loop(plant, held_sample(plant, "reverse"), gains, scenario), len(scenario.step)
@@ -69,7 +69,7 @@ def spans_to_show(variants: Plant, scenarios: Scenario, figures: Figures, poles:
     return np.where(spans > 0, 2 * spans, 8 / decay.min())
 
 
-@compiled
+@program()
 def _loop_gain(variants: Plant, scenarios: Scenario, gains: Gains) -> tuple[Vector, Array]:
     plant, scenario = member(variants, scenarios, 0)
     loop = close_loop(plant, held_sample(plant, "reverse"), gains, scenario)

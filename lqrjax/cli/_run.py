@@ -72,7 +72,7 @@ class Run:
             self.command = "design" if name in DESIGN_EXAMPLES else "tune"
         elif name in DESIGN_EXAMPLES and self.command != "design":
             raise InputError(f"this example is a step response to design for. Run: lqrjax design --example {name}")
-        start_jax(0)
+        start_jax(0, lambda compiling: None)
         return files.example_keys(name)
 
     def job(self) -> Any:
@@ -89,13 +89,11 @@ class Run:
         return (make_design_job if self.command == "design" else make_job)(keys | given, self.notes)
 
     @contextlib.contextmanager
-    def working(self, job: Setting) -> Iterator[Any]:
-        with (
-            self.reporting(),
-            self.err.status("Compiling. The next run on a plant of this size will be quicker.") as spinner,
-        ):
-            start_jax(job.A.shape[-1])
-            yield spinner
+    def working(self, job: Setting) -> Iterator[None]:
+        with self.reporting(), self.err.status("Working.") as spinner:
+            words = {False: "Working.", True: "Compiling. The next run on a plant of this size will be quicker."}
+            start_jax(job.A.shape[-1], lambda compiling: spinner.update(words[compiling]))
+            yield
 
     def _write(self, outcome: Any, step: float | None) -> list[str]:
         from lqrjax.cli._report import write_report
@@ -120,6 +118,8 @@ class Run:
                 self.notes.append("--dt has no effect without --out. For the controller's own step, use --sample-time.")
         designing = self.command == "design"
         with self.working(job):
+            if self.command != "solve":
+                files.compile_ahead(job, tables=self.folder is not None or not self.as_data)
             outcome = getattr(files, f"{self.command}_job")(job)
             written = [] if self.folder is None else self._write(outcome, step)
             advised = (

@@ -17,6 +17,7 @@ from lqrjax.io._template import as_toml
 from lqrjax.io._values import FlagText, choice, scalar
 
 if typing.TYPE_CHECKING:
+    from lqrjax.io._ahead import compile_ahead
     from lqrjax.io._examples import example_keys
     from lqrjax.io._export import design_writers, horizon_writers
     from lqrjax.io._run_design import DesignOutcome, design_job, plant_of
@@ -24,6 +25,7 @@ if typing.TYPE_CHECKING:
     from lqrjax.io._sample_rate import gain_advice, schedule_advice
 
 _WITH_JAX = {
+    "_ahead": ["compile_ahead"],
     "_examples": ["example_keys"],
     "_export": ["design_writers", "horizon_writers"],
     "_run_design": ["DesignOutcome", "design_job", "plant_of"],

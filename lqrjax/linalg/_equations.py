@@ -19,7 +19,6 @@ from lqrjax._core import (
     check_option,
     check_shape,
     check_square,
-    compiled_for,
     concrete,
     eps,
     finite,
@@ -30,6 +29,7 @@ from lqrjax._core import (
     invert,
     mm,
     numpy_promotion,
+    program,
     real_arrays,
     row_norm,
     sym,
@@ -49,7 +49,7 @@ Named = dict[str, Array]
 _SCIPY_METHODS: dict[str, Method] = {"direct": "kronecker", "bilinear": "bartels_stewart"}
 
 
-@compiled_for(0, 2)
+@program(0, 2)
 def _over_batch(solver: Callable[..., Any], named: Named, options: tuple[Any, ...]) -> tuple[Array, Array]:
     signature = ",".join(f"({name}0,{name}1)" for name in named) + "->(rows,columns),()"
     each = jnp.vectorize(lambda *arrays: solver(dict(zip(named, arrays, strict=True)), *options), signature=signature)

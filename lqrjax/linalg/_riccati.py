@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lqrjax._core import (
+    UNDECIDED,
     Autodiff,
     Code,
     Flag,
@@ -243,7 +244,7 @@ def scales(equation: Riccati) -> Vector:
     return balance(A, G, jnp.abs(Q) + jnp.abs(mm(N * per_effort, N.T)), 1.0 if equation.discrete else 0.0)
 
 
-def stabilising(equation: Riccati, d: Vector, method: lyapunov.Method) -> tuple[Square, Code]:
+def stabilising(equation: Riccati, d: Vector, method: lyapunov.Method, thorough: bool = True) -> tuple[Square, Code]:
     """The stabilising solution of an equation that has been scaled by `d`, and a status."""
     best, shifted = _search(equation, d, method)
     step, fixed = lax.stop_gradient((best.step, equation))
@@ -251,6 +252,8 @@ def stabilising(equation: Riccati, d: Vector, method: lyapunov.Method) -> tuple[
     slow = step.doublings > lyapunov.most_doublings(d) // 3
 
     def examine() -> Code:
+        if not thorough:
+            return jnp.int32(UNDECIDED)
         marginal = _marginal(fixed, step) | ~step.stable
         return jnp.where(converged & ~marginal, Status.OK, _why_not(fixed, marginal))
 
@@ -299,7 +302,12 @@ class Solved(NamedTuple):
 
 
 def solve_riccati(
-    equation: Riccati, refusal: Code, method: lyapunov.Method, autodiff: Autodiff, balanced: bool = True
+    equation: Riccati,
+    refusal: Code,
+    method: lyapunov.Method,
+    autodiff: Autodiff,
+    balanced: bool = True,
+    thorough: bool = True,
 ) -> Solved:
     """Balance, solve and attach the derivative rule. `refusal` is the status of the caller's own checks."""
     # A singular E leaves infinities in an equation whose inputs were finite, so that refusal comes first.
@@ -309,7 +317,7 @@ def solve_riccati(
 
     def iterate(equation: Riccati) -> tuple[Vector, Square, Code]:
         d = scales(equation) if balanced else jnp.ones_like(equation.A[0])
-        return d, *stabilising(equation.scaled(d), d, method)
+        return d, *stabilising(equation.scaled(d), d, method, thorough)
 
     fixed = frozen(equation, autodiff)
     d, X, status = iterate(fixed) if autodiff == "unrolled" else in_pieces(iterate, len(fixed.A), fixed)

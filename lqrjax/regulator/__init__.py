@@ -3,7 +3,7 @@
 The names below are for the packages above this one; users import from `lqrjax`.
 """
 
-from lqrjax.regulator._assemble import assemble, solve_extremal
+from lqrjax.regulator._assemble import assemble
 from lqrjax.regulator._diagnosis import diagnose_horizon, hidden_by_sampling, log_pole
 from lqrjax.regulator._discretise import Discretised, c2d, held_plant, joint_weight
 from lqrjax.regulator._estimate import Factorisation

@@ -35,7 +35,9 @@ def _attach(
     return base, jnp.where(closed, rule(autodiff, (Abar, Abar, G), factors.gramian, factors.lyapunov), 0)
 
 
-def assemble(problem: Problem, weights: Weights, factors: Factorisation, autodiff: Autodiff) -> Extremal:
+def assemble(
+    problem: Problem, weights: Weights, factors: Factorisation, autodiff: Autodiff, thorough: bool = True
+) -> Extremal:
     """The solution as a differentiable function of the inputs that were factorised."""
     frame, ok = factors.frame, factors.status == Status.OK
     (problem, weights), nan_path = guard_inputs((problem, symmetrised(weights)), ok, autodiff)
@@ -53,7 +55,7 @@ def assemble(problem: Problem, weights: Weights, factors: Factorisation, autodif
     methods = {"closed_form": closed, "doubling": doubling, "nan_path": nan_path, "status": factors.status}
     given = {"t0": problem.t0, "tf": problem.tf, "y_target": y_target, "error": errors[0], "y_error": errors[1]}
     fields: dict[str, Any] = methods | given
-    extremal = Extremal(frame, z0, horizon, base, gramian, autodiff=autodiff, **fields)
+    extremal = Extremal(frame, z0, horizon, base, gramian, autodiff=autodiff, thorough=thorough, **fields)
     if problem.sample_time is not None:
         hold = None if held is None else Hold(held_plant(problem.A, problem.B), lax.stop_gradient(held.d))
         extremal = SampledExtremal(**vars(extremal), sample_time=problem.sample_time, hold=hold)
@@ -64,8 +66,12 @@ def assemble(problem: Problem, weights: Weights, factors: Factorisation, autodif
     return dataclasses.replace(extremal, S0=S0, phi=phi, cost=cost, y_f=extremal.final(z_f))
 
 
-def solve_extremal(problem: Problem, weights: Weights, autodiff: Autodiff, method: Method) -> Extremal:
+def solve_extremal(
+    problem: Problem, weights: Weights, autodiff: Autodiff, method: Method, thorough: bool = True
+) -> Extremal:
     """Solve one problem whose shapes have been checked."""
     if autodiff == "unrolled":  # Smith's is the one method that is all iteration
-        return assemble(problem, weights, factorise_horizon(problem, weights, "smith"), autodiff)
-    return assemble(problem, weights, factorise_frozen(problem, weights, method), autodiff)
+        return assemble(
+            problem, weights, factorise_horizon(problem, weights, "smith", jnp.inf, thorough), autodiff, thorough
+        )
+    return assemble(problem, weights, factorise_frozen(problem, weights, method, thorough=thorough), autodiff, thorough)

@@ -19,7 +19,6 @@ from lqrjax._core import (
     check_option,
     check_shape,
     check_unbatched,
-    compiled_for,
     concrete,
     exportable,
     finite,
@@ -29,6 +28,7 @@ from lqrjax._core import (
     guard_outputs,
     in_pieces,
     optional_arrays,
+    program,
     sym,
     trusted,
 )
@@ -68,7 +68,7 @@ def joint_weight(Q: Square, R: Square, N: Matrix | None = None) -> Square:
     return jnp.block([[Q, N], [N.T, R]])
 
 
-@compiled_for(2)
+@program(2)
 def discretise(named: dict[str, Array], h: Scalar, autodiff: Autodiff) -> Discretised:
     """`c2d` for matrices whose shapes have been checked."""
     n, m = named["B"].shape

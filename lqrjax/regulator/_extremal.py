@@ -63,6 +63,7 @@ class Extremal(eqx.Module):
     nan_path: Scalar
     status: Code
     autodiff: Autodiff = eqx.field(static=True)
+    thorough: bool = eqx.field(static=True)  # if not, doubling is known not to be in use, and is left out
     # Over the whole horizon. `assemble` computes these from the fields above.
     S0: Any = None
     phi: Any = None
@@ -75,6 +76,8 @@ class Extremal(eqx.Module):
         # Each method sees harmless inputs where the other is in use, so that no NaN crosses over in reverse mode.
         E = jnp.where(self.closed_form, known.F, 0) if whole else None
         E = self.horizon.attach_flow(about[0], span, self.closed_form, self.autodiff, E)
+        if not self.thorough:
+            return closed_interval(E, self.gramian)
         doubled = self.horizon.attach_doubled(about, span, self.doubling, self.autodiff, known)
         return select(self.closed_form, closed_interval(E, self.gramian), doubled)
 
@@ -105,7 +108,8 @@ class Extremal(eqx.Module):
             return jax.tree.map(lambda twins: twins[0], pieces), sound
 
         nothing = Interval(*[jnp.zeros((spans.size, *Sf.shape), Sf.dtype)] * 3)
-        known, sound = when(self.doubling, measure, (nothing, jnp.bool_(True)))
+        unused = nothing, jnp.bool_(True)
+        known, sound = when(self.doubling, measure, unused) if self.thorough else unused
         excess, phi = self._chain(jax.vmap(self.interval)(spans, known), Sf - self.base, self.autodiff)
         S = self.base + excess  # Eq. 7
         near, series = frozen(self.horizon, "reverse").near_end(jax.lax.stop_gradient(to_go))

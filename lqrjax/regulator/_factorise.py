@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lqrjax._core import (
+    UNDECIDED,
     Code,
     Scalar,
     Square,
@@ -121,9 +122,14 @@ def over_horizon(
     return P + excess, phi, 0.5 * (z0 * mm(P + excess, z0)).sum(), mm(phi, z0)
 
 
-@compiled_for(2)
-def factorise_horizon(problem: Problem, weights: Weights, method: Method, y_floor: Any = jnp.inf) -> Factorisation:
-    """Run the iterations for one problem whose shapes have been checked. A tuner passes its tolerance as `y_floor`."""
+@compiled_for(2, 4)
+def factorise_horizon(
+    problem: Problem, weights: Weights, method: Method, y_floor: Any, thorough: bool
+) -> Factorisation:
+    """Run the iterations for one problem whose shapes have been checked. A tuner passes its tolerance as `y_floor`.
+
+    Unless it is `thorough`, a problem that needs doubling is left UNDECIDED.
+    """
     weights = symmetrised(weights)
     refused, x0 = refusal(problem, weights), deviation(problem)
     R_inv = inverse(weights.R) if problem.sample_time is None else None
@@ -136,7 +142,7 @@ def factorise_horizon(problem: Problem, weights: Weights, method: Method, y_floo
 
     closed, solver = closed_form(horizon, readout, method)
     doubtful = (refused == Status.OK) & (closed.error_ratio > 1)
-    found = when(doubtful, lambda: _best_doubling(horizon, readout, closed), closed)
+    found = when(doubtful, lambda: _best_doubling(horizon, readout, closed), closed) if thorough else closed
 
     frame, failed = lax.stop_gradient(found.frame), jnp.isinf(found.error_ratio)
     turned = horizon.turned(frame.turn)
@@ -144,6 +150,7 @@ def factorise_horizon(problem: Problem, weights: Weights, method: Method, y_floo
     error = found.error + eps(d) * turned.control_condition(weights.R, S0)  # a nearly singular R spoils G itself
     status = first_failure(
         (refused != Status.OK, refused),
+        (doubtful & (not thorough), UNDECIDED),
         (failed & (found.overflow | (held is not None and ~finite(given.Q))), Status.OVERFLOW),
         (failed | (error > trusted(d)), Status.ILL_CONDITIONED),
         (~finite(cost, mm(readout.matrix, z_f)), Status.OVERFLOW),
@@ -151,9 +158,13 @@ def factorise_horizon(problem: Problem, weights: Weights, method: Method, y_floo
     return found._replace(frame=frame, error=error, lyapunov=solver, R_inv=R_inv, held=held, status=status)
 
 
-def factorise_frozen(problem: Problem, weights: Weights, method: Method, y_floor: Any = jnp.inf) -> Factorisation:
+def factorise_frozen(
+    problem: Problem, weights: Weights, method: Method, y_floor: Any = jnp.inf, thorough: bool = True
+) -> Factorisation:
     """`factorise_horizon`, hidden from JAX's derivatives, and in pieces under a large `vmap`."""
     inputs = jax.lax.stop_gradient((problem, weights, jnp.asarray(y_floor, problem.A.dtype)))
     return in_pieces(
-        lambda problem, weights, floor: factorise_horizon(problem, weights, method, floor), len(problem.A), *inputs
+        lambda problem, weights, floor: factorise_horizon(problem, weights, method, floor, thorough),
+        len(problem.A),
+        *inputs,
     )

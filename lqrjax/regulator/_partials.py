@@ -14,12 +14,11 @@ from lqrjax._core import (
     Flag,
     Scalar,
     by_precision,
-    compiled,
-    compiled_for,
     exportable,
     eye,
     length,
     numpy_promotion,
+    program,
     ratio,
 )
 from lqrjax.regulator._assemble import assemble, solve_extremal
@@ -59,7 +58,7 @@ def _everything(extremal: Extremal, t: Scalar) -> tuple[dict[str, Array], Flag]:
     return {"x": now.y[:n], "u": now.y[n:], "S": frame.form(now.S), "phi": frame.map(now.phi)}, now.sound
 
 
-@compiled_for(3)
+@program(3)
 def _partials(problem: Problem, weights: Weights, t: Array, autodiff: Autodiff) -> tuple[dict[str, Array], Code]:
     """Forward-mode Jacobians in the parameters, of everything at `t` and of `y_f`."""
 
@@ -89,12 +88,14 @@ def as_parameters(gradient: Weights) -> Float[Array, "*rows M"]:
     return jnp.concatenate([upper(W * (2 - jnp.eye(W.shape[-1], dtype=W.dtype))) for W in parts], axis=-1)
 
 
-def linearise(problem: Problem, weights: Weights, y_floor: Any = jnp.inf) -> tuple[Extremal, Float[Array, "n+m M"]]:
+def linearise(
+    problem: Problem, weights: Weights, y_floor: Any = jnp.inf, thorough: bool = True
+) -> tuple[Extremal, Float[Array, "n+m M"]]:
     """The solved problem and Eq. 19, by one adjoint pass per row. The passes share the solve and its factorisation."""
-    factors = factorise_frozen(problem, weights, "auto", y_floor)
+    factors = factorise_frozen(problem, weights, "auto", y_floor, thorough)
 
     def final(weights: Weights) -> tuple[Array, Extremal]:
-        extremal = assemble(problem, weights, factors, "reverse")
+        extremal = assemble(problem, weights, factors, "reverse", thorough)
         return extremal.y_f, extremal
 
     y_f, pull_back, extremal = jax.vjp(final, weights, has_aux=True)
@@ -102,7 +103,7 @@ def linearise(problem: Problem, weights: Weights, y_floor: Any = jnp.inf) -> tup
     return extremal, jnp.where(extremal.status == Status.OK, as_parameters(rows), jnp.nan)
 
 
-@compiled
+@program()
 def _terminal_jacobian(problem: Problem, weights: Weights) -> tuple[Array, Code]:
     extremal, jacobian = linearise(problem, weights)
     return jacobian, extremal.status

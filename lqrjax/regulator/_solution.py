@@ -1,5 +1,6 @@
 """`solve`, and the `Solution` that answers questions about any time."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -18,7 +19,6 @@ from lqrjax._core import (
     Scalar,
     Vector,
     check_option,
-    compiled_for,
     concrete,
     eps,
     exportable,
@@ -26,8 +26,10 @@ from lqrjax._core import (
     first_failure,
     guard_inputs,
     guard_outputs,
+    lean_first,
     map_in_pieces,
     mm,
+    program,
     real_arrays,
     with_value,
 )
@@ -103,9 +105,14 @@ class Solution(eqx.Module):
         """The closed loop's transition matrix, `x(t1) = phi(t1, t0) x(t0)` (Eq. 14). Either time may be the later."""
         return self._ask(_transition, t1=t1, t0=t0)
 
+    def _lean(self) -> Extremal:
+        """The extremal, without the code for doubling if it is known not to be in use."""
+        needed = not concrete(self.used_doubling) or np.asarray(self.used_doubling).any()
+        return dataclasses.replace(self._extremal, thorough=bool(needed))
+
     def _ask(self, question: Callable[..., Any], **named: Any) -> Any:
         instants = as_times(self.cost, **named)
-        answer, status = ask(question, self._extremal, *instants)
+        answer, status = ask(question, self._lean(), *instants)
         if self._throw and concrete(self, instants, status) and status.any() and self.ok.all():
             first = tuple(np.argwhere(np.asarray(status))[0])
             asked = ", ".join(f"{np.broadcast_to(t, status.shape)[first]:.17g}" for t in instants)
@@ -166,7 +173,7 @@ def _answer_once(question: Callable[..., Any], extremal: Extremal, t: Vector) ->
     return guard_outputs(answer, extremal.nan_path + nan_path, status == Status.OK, autodiff), status
 
 
-@compiled_for(0)
+@program(0)
 def ask(question: Callable[..., Any], extremal: Extremal, *instants: Array) -> tuple[Any, Array]:
     """`question(extremal, *t)` at each time, and a status for each."""
     if extremal.status.ndim:  # a solution that came out of `vmap` answers for each member
@@ -178,9 +185,11 @@ def ask(question: Callable[..., Any], extremal: Extremal, *instants: Array) -> t
     return map_in_pieces(once, t, max(ENTRIES_AT_ONCE // extremal.S0.size, 1))
 
 
-@compiled_for(2, 3, 4)
-def _solve(problem: Problem, weights: Weights, autodiff: Autodiff, lyapunov: Method, throw: bool) -> Solution:
-    extremal = solve_extremal(problem, weights, autodiff, lyapunov)
+@program(2, 3, 4, 5)
+def _solve(
+    problem: Problem, weights: Weights, autodiff: Autodiff, lyapunov: Method, throw: bool, thorough: bool
+) -> Solution:
+    extremal = dataclasses.replace(solve_extremal(problem, weights, autodiff, lyapunov, thorough), thorough=True)
     cost, y_f = guard_outputs((extremal.cost, extremal.y_f), extremal.nan_path, extremal.status == Status.OK, autodiff)
     return Solution(cost, y_f, extremal.status, extremal.doubling, extremal.error, extremal, throw)
 
@@ -204,7 +213,9 @@ def solve(
     check_option("autodiff", autodiff, Autodiff)
     check_option("lyapunov", lyapunov, Method)
     problem, weights = single(problem, weights)
-    solution = _solve(problem, weights, autodiff, lyapunov, bool(throw))
+    solution = lean_first(
+        functools.partial(_solve, problem, weights, autodiff, lyapunov, bool(throw)), problem, weights
+    )
     if throw:
         raise_if_failed(problem, weights, solution.status)
     return solution

@@ -25,7 +25,6 @@ from lqrjax._core import (
     check_square,
     check_unbatched,
     compiled,
-    compiled_for,
     concrete,
     exportable,
     first_failure,
@@ -33,8 +32,10 @@ from lqrjax._core import (
     guard_outputs,
     is_definite,
     l1_norm,
+    lean_first,
     mm,
     numpy_promotion,
+    program,
     ratio,
     real_arrays,
     sym,
@@ -131,10 +132,10 @@ def _relative_residual(equation: Riccati, X: Square, K: Matrix) -> Scalar:
     return ratio(l1_norm(C - mm(Y, K)), l1_norm(equation.Q) + drift * l1_norm(X) + l1_norm(Y) * l1_norm(K))
 
 
-def _regulator(equation: Riccati, autodiff: Autodiff, method: Method) -> Regulator:
+def _regulator(equation: Riccati, autodiff: Autodiff, method: Method, thorough: bool = True) -> Regulator:
     equation = Riccati(equation.A, equation.B, sym(equation.Q), sym(equation.R), equation.N, equation.discrete)
     refusal = first_failure((not equation.discrete and ~is_definite(equation.R), Status.NOT_DEFINITE))
-    X, K, equation, nan_path, status = solve_riccati(equation, refusal, method, autodiff)
+    X, K, equation, nan_path, status = solve_riccati(equation, refusal, method, autodiff, thorough=thorough)
     ok = status == Status.OK
     K, X, closed_loop = guard_outputs((K, X, equation.A - mm(equation.B, K)), nan_path, ok, autodiff)
     return Regulator(K, X, closed_loop, _relative_residual(equation, X, K), status)
@@ -156,12 +157,14 @@ def _dual(named: dict[str, Array], discrete: bool) -> Riccati:
     return Riccati(named["A"].T, C.T, mm(G, named["QN"], G.T), named["RN"], N, discrete)
 
 
-@compiled_for(1, 2, 3)
-def _design_regulator(named: dict[str, Array], discrete: bool, autodiff: Autodiff, method: Method) -> Regulator:
-    return _regulator(_with_integrators(named, discrete), autodiff, method)
+@program(1, 2, 3, 4)
+def _design_regulator(
+    named: dict[str, Array], discrete: bool, autodiff: Autodiff, method: Method, thorough: bool
+) -> Regulator:
+    return _regulator(_with_integrators(named, discrete), autodiff, method, thorough)
 
 
-@compiled_for(1, 2, 3)
+@program(1, 2, 3)
 def _design_estimator(named: dict[str, Array], discrete: bool, autodiff: Autodiff, method: Method) -> Estimator:
     # The products with G come before the solver's own guard, so a NaN in one factor must not reach the other.
     clean = functools.reduce(jnp.logical_and, [jnp.isfinite(X).all() for X in named.values()])
@@ -234,7 +237,7 @@ def _regulate(matrices: tuple[Any, ...], integral_action: Any, discrete: bool, *
     reason = f"for {n} states, {added} integrators and {m} inputs" if added else f"for {n} states and {m} inputs"
     for name, X in named.items():
         check_shape(name, X, shapes.get(name, (added, n)), reason)
-    design = _design_regulator(named, discrete, autodiff, lyapunov)
+    design = lean_first(functools.partial(_design_regulator, named, discrete, autodiff, lyapunov), named)
     if throw and concrete(named, design) and (status := Status(int(design.status))):
         names = [f"x[{k}]" for k in range(n)] + [f"integrator {k}" for k in range(added)]
         raise SolveError(status, diagnose_riccati(status, _with_integrators(named, discrete), names))
@@ -300,7 +303,7 @@ def dlqr(
     return _regulate((A, B, Q, R, N), integral_action, True, autodiff, lyapunov, throw)
 
 
-@compiled_for(2, 3)
+@program(2, 3)
 def sampled_regulator(named: dict[str, Array], h: Scalar, autodiff: Autodiff, method: Method) -> Regulator:
     """`lqrd` for matrices whose shapes have been checked."""
     held = discretise(named, h, autodiff)

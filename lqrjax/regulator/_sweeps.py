@@ -171,7 +171,7 @@ def _measured(stages: Stages, own: Swept, how: Scan) -> tuple[Vector, Vector]:
     patterns = (
         signs(jnp.atleast_2d(X if X.ndim < 3 else X[0]), k + 1.0).reshape(X.shape[-2:]) for k, X in enumerate(leaves)
     )
-    near = tree.unflatten([X * (1 + eps(X) * pattern) for X, pattern in zip(leaves, patterns, strict=True)])
+    near = jax.tree.unflatten(tree, [X * (1 + eps(X) * pattern) for X, pattern in zip(leaves, patterns, strict=True)])
     twin = sweep_stages(near, len(own.k), how)
     (S, K, *_), (x, u, _) = own.feedback, own.path
 

@@ -26,7 +26,6 @@ from lqrjax._core import (
     check_shape,
     check_square,
     check_unbatched,
-    compiled_for,
     concrete,
     exportable,
     frozen,
@@ -36,6 +35,7 @@ from lqrjax._core import (
     mm,
     numpy_promotion,
     optional_arrays,
+    program,
     sym,
     with_value,
 )
@@ -148,7 +148,7 @@ def _symmetrised(stages: Stages) -> Stages:
     return stages._replace(Q=Q, R=R, Sf=Sf)
 
 
-@compiled_for(1, 2, 3)
+@program(1, 2, 3)
 def _solve(stages: Stages, steps: int, how: Scan, autodiff: Autodiff) -> Trajectory:
     fixed = _symmetrised(frozen(stages, autodiff))
     feedback, path, k = swept = sweep_stages(fixed, steps, how)
@@ -165,7 +165,7 @@ def _solve(stages: Stages, steps: int, how: Scan, autodiff: Autodiff) -> Traject
 
 
 def _as_stages(given: dict[str, Any], steps: Any) -> tuple[Stages, int]:
-    named = {name: X for name, X in given.items() if X is not None}
+    named: Any = {name: X for name, X in given.items() if X is not None}
     as_matrix = {"A": as_rows, "B": as_columns, "N": as_columns, "Q": as_weight, "R": as_weight, "Sf": as_weight}
     named = {name: as_matrix.get(name, jnp.atleast_1d)(X) for name, X in named.items()}
     n, m = check_square("A", named["A"]), named["B"].shape[-1]
@@ -186,7 +186,7 @@ def _as_stages(given: dict[str, Any], steps: Any) -> tuple[Stages, int]:
         raise ValueError(
             f"There must be one number of steps, of at least 1, but {found}. x_ref and q have one row more."
         )
-    return Stages(**{"N": None} | named), max(counts.values())
+    return Stages(*map(named.get, Stages._fields)), max(counts.values())
 
 
 _CAUSES = {

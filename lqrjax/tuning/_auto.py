@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from lqrjax._core import Code, Flag, Scalar, first_failure, select
+from lqrjax._core import UNDECIDED, Code, Flag, Scalar, first_failure, select
 from lqrjax.regulator import Weights
 from lqrjax.status import Status
 from lqrjax.tuning._deadline import Deadline, begin_deadline, most_deadline_trials, shorten_deadline
@@ -50,7 +50,7 @@ def advance(task: Task, options: Options, state: Search | Deadline) -> Search | 
     if isinstance(state, Deadline):
         return shorten_deadline(_AnyHorizon(task, options), state, options.max_steps, refused)
     search = take_turn(TerminalGoal(task, options), state, options.max_steps)
-    return search._replace(running=search.running & ~refused)
+    return search._replace(running=search.running & ~refused & ~search.notes.undecided)
 
 
 def most_turns(options: Options) -> int:
@@ -63,6 +63,7 @@ def verdict(task: Task, options: Options, search: Search) -> Code:
     held_back = (best.record.share > BINDING) | (BLOCKED * notes.barred < size)
     held_back &= bool(options.limited) & (search.exhausted | (search.starts > 3))
     return first_failure(
+        (notes.undecided, UNDECIDED),
         (best.status != Status.OK, best.status),
         (refusal != Status.OK, refusal),
         (best.met, Status.OK),

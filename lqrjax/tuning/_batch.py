@@ -17,7 +17,7 @@ from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from lqrjax._core import Code, compiled_for, concrete, numpy_promotion
+from lqrjax._core import Code, compiled_for, concrete, numpy_promotion, outside_transformations
 from lqrjax.regulator import Problem, Weights
 from lqrjax.tuning._limits import Limits
 from lqrjax.tuning._pool import run_pool, with_inputs, without_inputs
@@ -34,10 +34,13 @@ CPU_THREADS = 8  # XLA runs one loop on one core, so this many chunks may run at
 QUIET_SECONDS = 2.0  # a run shorter than this shows no progress bar
 
 
-def _sizes(task: Task, platform: str, chunk_size: int | None) -> tuple[int, int]:
+def _sizes(task: Task, options: Options, platform: str, chunk_size: int | None) -> tuple[int, int]:
     """The members in a chunk, and the lanes that work on them."""
     entries = CPU_LANE_ENTRIES if platform == "cpu" else ACCELERATOR_ENTRIES
     lanes = max(entries // max(task.problem.A.shape[-1], 2) ** 2, 1)
+    # A march over the samples or the gains is wide enough by itself, and a long search would keep idle lanes waiting.
+    marches = bool(options.limited) and (task.problem.sample_time is not None or "gain_max" in options.limited)
+    lanes = 1 if platform == "cpu" and (marches or options.minimize) else lanes
     chunk = chunk_size or lanes * (TURNOVER if platform == "cpu" else 4)
     return chunk, min(lanes, chunk)
 
@@ -94,7 +97,7 @@ def _blank(task: Task, options: Options, size: int) -> Tuning:
 
 def _run_batch(task: Task, options: Options, mesh: Mesh, chunk_size: int | None, progress: bool | None) -> Tuning:
     size, platform = task.tol.shape[0], mesh.devices[0].platform
-    chunk, lanes = _sizes(task, platform, chunk_size)
+    chunk, lanes = _sizes(task, options, platform, chunk_size)
     spread, results = NamedSharding(mesh, PartitionSpec("members")), _blank(task, options, size)
     threads = min(os.cpu_count() or 1, CPU_THREADS) if platform == "cpu" and mesh.size == 1 else 1
     x64 = jax.config.read("jax_enable_x64")  # may be set for this thread only
@@ -186,9 +189,9 @@ def tune_batch(
     if devices is not None and not len(devices):
         raise ValueError("devices must name at least one device.")
     size = batch_size(task)
-    if not concrete(task, jnp.zeros(())):  # inside a transformation the whole batch is one chunk
+    if not outside_transformations(task):  # inside a transformation the whole batch is one chunk
         task = with_batch(task, size)
-        _, lanes = _sizes(task, jax.default_backend(), size)
+        _, lanes = _sizes(task, options, jax.default_backend(), size)
         return _with_proofs(task, options, with_inputs(run_pool(task, jnp.int32(size), options, lanes), task))
     task = with_batch(jax.tree.map(_on_host, task), size, np)
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("members",))

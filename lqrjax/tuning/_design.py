@@ -13,13 +13,12 @@ from lqrjax._core import (
     Code,
     Flag,
     Square,
-    compiled,
-    compiled_for,
     concrete,
     diagonal,
     exportable,
     first_failure,
     numpy_promotion,
+    program,
     repeat,
 )
 from lqrjax.analysis import Figures, Gains, Specs, close_loop, figures_of, held_sample, member
@@ -102,7 +101,7 @@ class Design(eqx.Module):
         return lax.map(lambda member: member._each(function), self) if self.status.ndim else function(self)
 
 
-@compiled
+@program()
 def _closed_loop(design: Design) -> Square:
     plant, scenario = member(*design._request[:2], 0)
     loop = close_loop(plant, held_sample(plant, "reverse"), design._gains, scenario)
@@ -121,7 +120,7 @@ def _search(goal: EnvelopeGoal, refused: Flag) -> Search:
     return repeat(shorten, start, lambda state: state.running & ~refused, most_deadline_trials(steps))[0].kept
 
 
-@compiled_for(1)
+@program(1)
 def _run(request: Request, options: DesignOptions) -> Design:
     refusal, n = design_refusal(request, options.integrators), request.variants.A.shape[-1]
     search = _search(EnvelopeGoal.of(request, options), refusal != Status.OK)

@@ -117,7 +117,7 @@ def start(task: Task, options: Options) -> State:
 def advance(task: Task, options: Options, state: State) -> State:
     """One turn of the loop in the paper's Fig. 2. With several members, their conditions are stacked."""
     tol, steps, refusal = task.reachable_tol, state.steps + 1, task.refusal()
-    extremal, jacobian = each(lambda problem: linearise(problem, state.weights, tol), task.problem)
+    extremal, jacobian = each(lambda problem: linearise(problem, state.weights, tol, options.thorough), task.problem)
     solved = extremal.status == Status.OK
     row = History(
         state.weights, jnp.where(solved[..., None], extremal.y_f, jnp.nan), jnp.where(solved, extremal.cost, jnp.nan)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from lqrjax._core import Code, Scalar, Vector, compiled, concrete, eps, eye, mm, when
+from lqrjax._core import Code, Scalar, Vector, concrete, eps, eye, mm, program, when
 from lqrjax.analysis import Reach, Scenario, least_factor, over_members
 from lqrjax.regulator import Plant, Problem, deviation
 from lqrjax.status import Status
@@ -28,7 +28,7 @@ def _u_max(bounds: Vector, B: Array) -> Vector:
     return 1 / per_bound(bounds[n : n + m])
 
 
-@compiled
+@program()
 def terminal_factor(task: Task, stretch: Any = 1.0) -> Scalar:
     """A factor on `u_max` that the paper's goal needs, with its horizon times `stretch`."""
     assert task.bounds is not None
@@ -43,7 +43,7 @@ def terminal_factor(task: Task, stretch: Any = 1.0) -> Scalar:
     return lax.map(factor, task.problem).max() if task.problem.tf.ndim else factor(task.problem)
 
 
-@compiled
+@program()
 def settling_factor(request: Request, stretch: Any = 1.0) -> Scalar:
     """A factor on `u_max` that the settling times need, each times `stretch`."""
     u_max = _u_max(request.bounds, request.variants.B)

@@ -57,19 +57,14 @@ class Notes(NamedTuple):
     plant: tuple[Array, Array, Array]  # from `as_controlled`
     barred: Scalar  # the least |y_f| of the trials that broke a limit
     gentlest: tuple[Scalar, Weights]  # of the trials that met tol, the one with the least share of its limits
+    undecided: Flag  # whether a trial needed a branch that was left out
 
     @staticmethod
     def blank(task: Task) -> "Notes":
         far, problem = jnp.full_like(task.tol, jnp.inf), task.problem
         plant = tuple(map(jnp.zeros_like, (problem.x0, problem.A, problem.B)))
-        return Notes(
-            task.weights,
-            far,
-            far,
-            (plant[0], plant[1], plant[2]),
-            far,
-            (far, jax.tree.map(lambda W: W * jnp.nan, task.weights)),
-        )
+        unknown = jax.tree.map(lambda W: W * jnp.nan, task.weights)
+        return Notes(task.weights, far, far, (plant[0], plant[1], plant[2]), far, (far, unknown), jnp.bool_(False))
 
 
 def as_controlled(problem: Problem, factors: Factorisation) -> tuple[Vector, Square, Matrix]:

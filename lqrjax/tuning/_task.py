@@ -75,6 +75,7 @@ class Options(NamedTuple):
     own_start: bool  # the user gave no weights
     minimize: TuningObjective | None
     limited: frozenset[str]  # the limits that were given
+    thorough: bool = True  # see `lean_first`
 
 
 def within(size: Scalar, y_error: Scalar, tol: Scalar) -> Flag:

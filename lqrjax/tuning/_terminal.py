@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from lqrjax._core import Code, Matrix, Scalar, Vector, compiled, eps, eye, length, mm, norm, select, tiny
+from lqrjax._core import UNDECIDED, Code, Matrix, Scalar, Vector, compiled, eps, eye, length, mm, norm, select, tiny
 from lqrjax.analysis import Peaks, channels_at, find_peaks
 from lqrjax.regulator import Extremal, Factorisation, Problem, Weights, assemble, factorise_horizon
 from lqrjax.status import Status
@@ -114,7 +114,7 @@ class TerminalGoal(eqx.Module):
 
     def _solve(self, weights: Weights, problem: Problem) -> _Member:
         tol = self.task.reachable_tol
-        factors = factorise_horizon(problem, weights, "auto", tol)
+        factors = factorise_horizon(problem, weights, "auto", tol, self.options.thorough)
         extremal = assemble(problem, weights, factors, "unrolled")
         y_f, cost = (jnp.where(extremal.status == Status.OK, X, jnp.nan) for X in (extremal.y_f, extremal.cost))
         if self.task.bounds is None:
@@ -164,7 +164,7 @@ class TerminalGoal(eqx.Module):
         tol, peaks, k = self.task.reachable_tol, member.peaks, member.y_f.size
 
         def readings(weights: Weights) -> Vector:
-            extremal = assemble(problem, weights, member.factors, "reverse")
+            extremal = assemble(problem, weights, member.factors, "reverse", self.options.thorough)
             if peaks is None:
                 return jnp.append(extremal.y_f, jnp.log((extremal.first_control() ** 2).sum() + tiny(tol)) / 2)
 
@@ -241,4 +241,8 @@ class TerminalGoal(eqx.Module):
         )
         barred = jnp.where(share > 1, jnp.fmin(size, notes.barred), notes.barred)
         gentle = (size <= self.task.tol) & (share < notes.gentlest[0])
-        return notes._replace(barred=barred, gentlest=select(gentle, (share, trial.record.weights), notes.gentlest))
+        return notes._replace(
+            undecided=notes.undecided | (trial.status == UNDECIDED),
+            barred=barred,
+            gentlest=select(gentle, (share, trial.record.weights), notes.gentlest),
+        )

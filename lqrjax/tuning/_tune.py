@@ -6,7 +6,7 @@ from typing import Any
 
 import equinox as eqx
 
-from lqrjax._core import compiled_for, repeat
+from lqrjax._core import lean_first, program, repeat
 from lqrjax.regulator import Problem, Weights
 from lqrjax.tuning import _auto, _min_norm
 from lqrjax.tuning._limits import Limits
@@ -19,7 +19,7 @@ from lqrjax.tuning._task import Options, Task, TuningMethod, TuningObjective, ba
 METHODS: dict[str, ModuleType] = {"auto": _auto, "min_norm": _min_norm}
 
 
-@compiled_for(1)
+@program(1)
 def _run(task: Task, options: Options) -> Tuning:
     method = METHODS[options.method]
     advance = functools.partial(method.advance, task, options)
@@ -83,7 +83,9 @@ def tune(
         history=True,
     )
     _refuse_batches(task, None, "Use tune_batch, tune_shared or jax.vmap.")
-    return _with_proof(task, options, _run(task, options))
+    if options.limited or options.minimize:  # these searches pin the final state, which usually takes doubling
+        return _with_proof(task, options, _run(task, options))
+    return lean_first(lambda thorough: _run(task, options._replace(thorough=thorough)), task)
 
 
 def tune_shared(

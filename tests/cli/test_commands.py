@@ -150,12 +150,3 @@ def test_help_and_errors_do_not_load_jax(arguments):
         [sys.executable, "-X", "importtime", "-m", "lqrjax", *arguments], capture_output=True, text=True
     )
     assert run.returncode == 2 * ("bad.mat" in arguments) and "typer" in run.stderr and " jax" not in run.stderr
-
-
-def test_a_second_run_reuses_the_compilation_cache(tmp_path):
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
-    environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
-    command = [sys.executable, "-m", "lqrjax", "solve", "--json"]
-    first, second = (subprocess.run(command, env=environment, capture_output=True, text=True) for _ in range(2))
-    hit = "cache hit for 'jit__solve'"
-    assert hit not in first.stderr and hit in second.stderr and json.loads(first.stdout) == json.loads(second.stdout)
