@@ -12,6 +12,7 @@ if _typing.TYPE_CHECKING:
     from lqrjax import plot as plot
     from lqrjax._core import enable_cache
     from lqrjax.analysis import Figures, Specs, assess
+    from lqrjax.io import Loaded, load, to_c
     from lqrjax.regulator import (
         DerivativeCheck,
         Discretised,
@@ -62,6 +63,7 @@ __all__ = [
     "Fit",
     "History",
     "Limits",
+    "Loaded",
     "Plant",
     "Problem",
     "Regulator",
@@ -83,6 +85,7 @@ __all__ = [
     "dlqr",
     "enable_cache",
     "fit",
+    "load",
     "lqe",
     "lqr",
     "lqrd",
@@ -90,6 +93,7 @@ __all__ = [
     "sensitivities",
     "solve",
     "terminal_jacobian",
+    "to_c",
     "tune",
     "tune_batch",
     "tune_shared",

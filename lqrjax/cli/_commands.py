@@ -42,6 +42,7 @@ def _main(
 def design(
     file: flags.File = None,
     example: flags.DesignExample = None,
+    map: flags.Map = None,
     sample_time: flags.SampleTime = None,
     discrete: flags.Discrete = None,
     step: flags.Step = None,
@@ -76,6 +77,7 @@ def design(
 def tune(
     file: flags.File = None,
     example: flags.Example = None,
+    map: flags.Map = None,
     sample_time: flags.SampleTime = None,
     discrete: flags.Discrete = None,
     x0: flags.X0 = None,
@@ -106,6 +108,7 @@ def tune(
 def solve(
     file: flags.File = None,
     example: flags.Example = None,
+    map: flags.Map = None,
     sample_time: flags.SampleTime = None,
     discrete: flags.Discrete = None,
     x0: flags.X0 = None,
@@ -132,6 +135,7 @@ def solve(
 def check(
     file: flags.File = None,
     example: flags.Example = None,
+    map: flags.Map = None,
     sample_time: flags.SampleTime = None,
     discrete: flags.Discrete = None,
     x0: flags.X0 = None,

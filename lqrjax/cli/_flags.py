@@ -24,6 +24,7 @@ File = Annotated[
 Example = Annotated[str | None, _flag("--example", "NAME", f"A built-in plant: {', '.join(EXAMPLES)}.")]
 DesignExample = Annotated[str | None, _flag("--example", "NAME", f"A built-in plant: {', '.join(DESIGN_EXAMPLES)}.")]
 AnyExample = Annotated[str | None, _flag("--example", "NAME", f"One of {', '.join(EXAMPLES + DESIGN_EXAMPLES)}.")]
+Map = Annotated[str | None, _flag("--map", "KEY=NAME,...", "Which variable is which key, as in A=matA,B=sys.B,E=none.")]
 SampleTime = Annotated[str | None, _flag("--sample-time", "TIME", "The controller's. Without one it is continuous.")]
 Discrete = Annotated[bool | None, _switch("--discrete/--continuous", "Whether A and B are already sampled.")]
 

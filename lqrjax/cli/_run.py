@@ -23,6 +23,7 @@ from lqrjax.io import (
     design_record,
     make_design_job,
     make_job,
+    parse_names,
     prepare_folder,
     read_file,
     result_record,
@@ -45,8 +46,8 @@ class Run:
 
     def __init__(self, command: str, flags: dict[str, Any]) -> None:
         self.command, self.flags = command, dict(flags)
-        self.file, self.example, self.folder, self.dt, self.as_data = (
-            self.flags.pop(name, None) for name in ("file", "example", "out", "dt", "json")
+        self.file, self.example, self.names, self.folder, self.dt, self.as_data = (
+            self.flags.pop(name, None) for name in ("file", "example", "map", "out", "dt", "json")
         )
         if command == "design" and self.file is None and self.example is None:
             self.example = DESIGN_EXAMPLES[0]
@@ -83,9 +84,12 @@ class Run:
             for key, text in self.flags.items()
             if text is not None
         }
-        keys = (
-            read_file(self.file, self.notes) if self.file else PAPER if self.example is None else self._example_keys()
-        )
+        if self.file:
+            keys = read_file(self.file, self.notes, parse_names(self.names), designing=self.command == "design")
+        elif self.names:
+            raise InputError("--map names the variables of a file, but no file is given.")
+        else:
+            keys = PAPER if self.example is None else self._example_keys()
         return (make_design_job if self.command == "design" else make_job)(keys | given, self.notes)
 
     @contextlib.contextmanager
@@ -103,7 +107,7 @@ class Run:
         )
         if "trajectory.csv" in writers:
             writers["report.png"] = functools.partial(write_report, outcome)
-        write_all(self.folder, writers)
+        self.folder = write_all(self.folder, writers, self.notes)
         return list(writers)
 
     def finish(self) -> None:

@@ -11,11 +11,13 @@ MOST_NUMBERS = 5 * MOST_ENTRIES + 10_000  # in a file: A, B, Q, R, Sf and the ve
 MOST_CHECKED_STATES = 32  # the partials that `check` compares have n^4 entries
 MOST_STEPS = 10_000
 MOST_HISTORY_ENTRIES = 10**8
+MOST_VARIABLES = 100_000
+MOST_VARIANTS = 64
 MOST_SAMPLES = 1_000_000
 MOST_TABLE_ENTRIES = 50_000_000
 
 
-class InputError(Exception):
+class InputError(ValueError):
     """Says which key is wrong and how to fix it. The command adds the file's name."""
 
 

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from lqrjax.io import _values as values
-from lqrjax.io._bounds import MOST_CHANNELS, InputError, excerpt
+from lqrjax.io._bounds import MOST_CHANNELS, MOST_NUMBERS, InputError, excerpt
 from lqrjax.io._job import Setting, channel_labels, given_weights, make_setting, require
 from lqrjax.io._keys import SPEC_KEYS
+from lqrjax.io._model import state_space_of, with_matrices
+from lqrjax.io._parameters import variants_of
 
 SIGNALS = ("step", "x0", "disturbance")
 MOST_SPECS = 64
@@ -82,9 +84,9 @@ def _tables(value: Any) -> list[dict[str, Any]]:
 def _tests(keys: dict[str, Any], notes: list[str]) -> list[dict[str, Any]]:
     """The keys of each test. Those at the top level serve every test, and a flag overrides them all."""
     shared = {key: keys[key] for key in SPEC_KEYS if key in keys and key not in SIGNALS}
-    flags = {key: value for key, value in shared.items() if isinstance(value, values.FlagText)}
+    flags = {key: value for key, value in shared.items() if values.is_flag(value)}
     signals = [key for key in SIGNALS if key in keys]
-    asked = [key for key in signals if isinstance(keys[key], values.FlagText)]
+    asked = [key for key in signals if values.is_flag(keys[key])]
     tables = _tables(keys["specs"]) if "specs" in keys and not asked else []
     if "x0" in signals and (tables or len(signals) > 1) and not asked:  # it is there for `lqrjax tune`
         notes.append("x0 is not used beside the other tests. To test from it as well, put it under [[specs]].")
@@ -104,10 +106,11 @@ def _tests(keys: dict[str, Any], notes: list[str]) -> list[dict[str, Any]]:
     ]
 
 
-def make_design_job(keys: dict[str, Any], notes: list[str]) -> DesignJob:
-    """Check every key against the others."""
-    require(keys, ("A", "B"))
-    setting = make_setting(keys, ("settling_time",))
+def make_design_job(keys: dict[str, Any], notes: list[str], *, tested: bool = True) -> DesignJob:
+    """Check every key against the others. Unless the plant is to be `tested`, it needs no specifications."""
+    variants = [with_matrices(one, notes) for one in variants_of(keys)]
+    require(keys := variants[0], ("A", "B"))
+    setting = make_setting(keys, ("settling_time",), notes)
     n, m = setting.B.shape
     C, D = _outputs(keys, n, m)
     integral_action = values.flag("integral_action", keys.get("integral_action", False))
@@ -116,12 +119,16 @@ def make_design_job(keys: dict[str, Any], notes: list[str]) -> DesignJob:
             f"integral_action puts an integrator on each of the {len(C)} outputs, but {m} input{'s' * (m > 1)} can hold "
             f"at most {m}. Keep only the rows of C that must follow the reference, and bound the others with x_max."
         )
-    specs = [_one_test(test, C) for test in _tests(keys, notes)]
-    if setting.minimize != "settling_time" and not any(test.keys() & {"settling_time", "rise_time"} for test in specs):
+    specs = [_one_test(test, C) for test in _tests(keys, notes)] if tested else []
+    if (
+        tested
+        and setting.minimize != "settling_time"
+        and not any(test.keys() & {"settling_time", "rise_time"} for test in specs)
+    ):
         notes.append("there is no settling_time or rise_time, so the first design that will do is taken.")
     shown = [setting.state_names[row.argmax()] for row in C if np.count_nonzero(row) == 1 and row.max() == 1]
     named = "output_names" in keys or len(shown) < len(C) or D.any()
-    return DesignJob(
+    job = DesignJob(
         **vars(
             dataclasses.replace(
                 setting, weights=given_weights(keys, {"Q": n + len(C) * integral_action, "R": m}, notes)
@@ -133,3 +140,12 @@ def make_design_job(keys: dict[str, Any], notes: list[str]) -> DesignJob:
         integral_action=integral_action,
         output_names=channel_labels(keys, "output_names", "y", len(C)) if named else tuple(shown),
     )
+    if len(variants) == 1:
+        return job
+    if len(variants) * n * (n + m + len(C)) > MOST_NUMBERS:
+        raise InputError(f"{len(variants)} variants of {n} states are too many. Keep the extremes of each parameter.")
+    matrices = [(*state_space_of(one), *_outputs(one, n, m)) for one in variants]
+    if len({tuple(M.shape for M in one) for one in matrices}) > 1:
+        raise InputError("the variants of the plant differ in size. A parameter cannot be zero if it leads den.")
+    A, B, C, D = map(np.array, zip(*matrices, strict=True))
+    return dataclasses.replace(job, A=A, B=B, C=C, D=D)

@@ -1,21 +1,22 @@
-"""The contents of the files of `--out`: the result and the two tables."""
+"""The contents of the files of `--out`: the result, the tables and the header."""
 
 import csv
 import functools
 import io
 import math
 from collections.abc import Callable, Sequence
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from lqrjax.analysis import sample, simulate, spans_to_show
+from lqrjax.io._firmware import firmware
 from lqrjax.io._folder import most_samples
-from lqrjax.io._job import Job
+from lqrjax.io._job import Job, Setting
 from lqrjax.io._names import printable
 from lqrjax.io._record import as_json, design_record, result_record
-from lqrjax.io._run_design import DesignOutcome
-from lqrjax.io._run_horizon import Outcome, problem_of
+from lqrjax.io._run_design import DesignOutcome, plant_of
+from lqrjax.io._run_horizon import Outcome, limits_of, problem_of
 from lqrjax.regulator import Solution, Weights, solve
 
 FEWEST_ROWS, MOST_ROWS = 1000, 20_000  # when there is no --dt
@@ -62,6 +63,40 @@ def _write_table(header: Sequence[str], columns: Sequence[np.ndarray], file: Bin
     text.detach()
 
 
+def _for_matlab(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _for_matlab(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        cells = np.empty(len(value), object)
+        cells[:] = [_for_matlab(entry) for entry in value]
+        return cells
+    return float(value) if type(value) is int else np.moveaxis(value, 0, -1) if np.ndim(value) == 3 else value
+
+
+def _write_mat(record: dict[str, Any], file: BinaryIO) -> None:
+    """Names and specifications are cell arrays, vectors are columns, and stacked matrices have their count last."""
+    import scipy.io
+
+    scipy.io.savemat(file, _for_matlab({"discrete": False} | record), do_compression=True, oned_as="column")
+
+
+def _header(job: Setting, system: Any, result: Any, notes: list[str]) -> dict[str, Callable[[BinaryIO], object]]:
+    if job.sample_time is None:
+        notes.append("controller.h needs your controller's sample time. Pass --sample-time to get it.")
+        return {}
+    labels = {key: getattr(job, key, None) for key in ("state_names", "input_names", "output_names")}
+    try:
+        text, doubts = firmware(system, result, "controller", "float", limits_of(job), labels)
+    except ValueError as error:
+        notes.append(f"controller.h was not written. {error}")
+        return {}
+    notes += [
+        f"controller.h: {doubt}" + ' lqrjax.to_c can write it with real="double".' * doubt.startswith("Rounded")
+        for doubt in doubts
+    ]
+    return {"controller.h": lambda file: file.write(text.encode())}
+
+
 def horizon_writers(outcome: Outcome, dt: float | None, notes: list[str]) -> dict[str, Callable[[BinaryIO], object]]:
     """What writes each file. A problem that could not be solved has only its result."""
     job, record = outcome.job, as_json(result_record(outcome)).encode()
@@ -87,6 +122,8 @@ def horizon_writers(outcome: Outcome, dt: float | None, notes: list[str]) -> dic
     if missing := int(np.isnan(x).any(axis=1).sum()):
         notes.append(f"{missing} of {len(t)} samples could not be computed accurately, and are nan in the tables.")
     gains = [f"K[{control}][{state}]" for control in job.input_names for state in job.state_names]
+    found["result.mat"] = functools.partial(_write_mat, result_record(outcome) | {"t": t, "K": K})
+    found |= _header(job, problem_of(job), outcome.tuning or Weights(**outcome.final.weights), notes)
     return found | {
         "trajectory.csv": functools.partial(_write_table, ["t", *job.state_names, *job.input_names], [t, x, u]),
         "gains.csv": functools.partial(_write_table, ["t", *gains], [t, K.reshape(len(t), -1)]),
@@ -101,6 +138,9 @@ def design_writers(
     found: dict[str, Callable[[BinaryIO], object]] = {"result.json": lambda file: file.write(record)}
     if not outcome.checks:
         return found
+    poles = {"poles": np.asarray(outcome.design.poles)}
+    found["result.mat"] = functools.partial(_write_mat, design_record(outcome) | poles)
+    found |= _header(job, plant_of(job), outcome.design, notes)
     request, gains, tables = outcome.design._request, outcome.design._gains, []
     for k, span in enumerate(
         spans_to_show(request.variants, request.scenarios, outcome.achieved, outcome.design.poles)

@@ -1,9 +1,12 @@
 """Writes the files of `--out`, so that an interrupted run leaves the earlier ones whole."""
 
 import contextlib
+import functools
 import math
 import os
 import secrets
+import shutil
+import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import BinaryIO
@@ -11,7 +14,7 @@ from typing import BinaryIO
 from lqrjax.io._bounds import MOST_SAMPLES, MOST_TABLE_ENTRIES, InputError
 from lqrjax.io._job import Job, Setting
 
-FILES = ("trajectory.csv", "gains.csv", "report.png", "result.json")
+FILES = ("trajectory.csv", "gains.csv", "report.png", "controller.h", "result.mat", "result.json")
 
 
 def most_samples(job: Setting) -> int:
@@ -47,26 +50,60 @@ def prepare_folder(folder: Path, source: Path | None) -> None:
         raise InputError(f"--out may not write in {folder}. Choose another folder.")
 
 
-def write_all(folder: Path, writers: Mapping[str, Callable[[BinaryIO], object]]) -> None:
-    """Write every file under another name, and rename them only when all are complete.
-
-    An earlier run's file that this run does not write is removed, so that it cannot be taken for part of this result.
-    """
-    drafts = {name: folder / f".{name}.{secrets.token_hex(4)}.part" for name in writers}
+def _replace_all(folder: Path, drafts: Mapping[str, Path], mark: str) -> None:
+    """All or nothing. An earlier run's file that this run does not write is removed, so that it cannot be taken for
+    part of this result. Copies are kept until the end, so that what has been changed can be changed back."""
+    undo: list[Callable[[], object]] = []
     try:
-        for name, draft in drafts.items():
-            with draft.open("xb") as file:
-                writers[name](file)
-                file.flush()
-                os.fsync(file.fileno())
         for name in FILES:
+            path, copy = folder / name, folder / f".{name}.{mark}.old"
+            if existed := path.exists():
+                shutil.copy2(path, copy)
             if name in drafts:
-                drafts[name].replace(folder / name)
+                shutil.copyfile(drafts[name], moving := folder / f".{name}.{mark}.new")
+                with moving.open("rb+") as file:
+                    os.fsync(file.fileno())
+                moving.replace(path)
             else:
-                (folder / name).unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"--out could not write in {folder}: {error.strerror}. Close or move the files.") from None
-    finally:
-        for draft in drafts.values():
+                path.unlink(missing_ok=True)
+            undo.append(
+                functools.partial(copy.replace, path) if existed else functools.partial(path.unlink, missing_ok=True)
+            )
+    except BaseException:
+        for step in reversed(undo):
             with contextlib.suppress(OSError):
-                draft.unlink()
+                step()
+        raise
+
+
+def write_all(folder: Path, writers: Mapping[str, Callable[[BinaryIO], object]], notes: list[str]) -> Path:
+    """Write every file aside, and put them in place only when all are complete. Returns the folder that they are in.
+
+    If one cannot be replaced, as on Windows while it is open, the earlier files stay and the new ones get a subfolder.
+    """
+    mark = secrets.token_hex(4)
+    aside = folder / f".{mark}.part"
+    try:
+        aside.mkdir()
+        for name, write in writers.items():
+            with (aside / name).open("xb") as file:
+                write(file)
+        try:
+            _replace_all(folder, {name: aside / name for name in writers}, mark)
+        except OSError as error:
+            kept = aside.rename(folder / f"run-{time.strftime('%Y%m%d-%H%M%S')}-{mark[:4]}")
+            blocked = Path(error.filename2 or error.filename or "a file").name
+            notes.append(
+                f"{blocked} could not be replaced ({error.strerror}); is it open? The earlier files are as they were, and this run's are in {kept}."
+            )
+            return kept
+    except OSError as error:
+        raise InputError(
+            f"--out could not write in {folder}: {error.strerror}. Free some space, or choose another."
+        ) from None
+    finally:
+        shutil.rmtree(aside, ignore_errors=True)
+        for leftover in folder.glob(f".*.{mark}.*"):
+            with contextlib.suppress(OSError):
+                leftover.unlink()
+    return folder

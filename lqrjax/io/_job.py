@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from lqrjax.io import _values as values
-from lqrjax.io._bounds import MOST_CHANNELS, MOST_HISTORY_ENTRIES, MOST_STEPS, InputError, too_large
+from lqrjax.io._bounds import MOST_HISTORY_ENTRIES, MOST_STEPS, InputError
 from lqrjax.io._keys import REQUIRED
+from lqrjax.io._model import state_space_of, with_timing
+from lqrjax.io._parameters import variants_of
 
 _HOW_TO_GIVE = {
-    "A": "Add the state matrix under that name.",
-    "B": "Add the input matrix under that name.",
+    "A": "Add the state matrix under that name, or say which it is with --map A=NAME.",
+    "B": "Add the input matrix under that name, or say which it is with --map B=NAME.",
     "x0": 'Add the initial state, or pass it as --x0 "1 0 ...".',
     "tf": "Add the final time, or pass it as --tf 10.",
 }
@@ -79,19 +81,6 @@ def require(keys: dict[str, Any], needed: tuple[str, ...]) -> None:
         raise InputError(" ".join(f"{key} is missing. {_HOW_TO_GIVE[key]}" for key in missing))
 
 
-def _plant(keys: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    A, B = values.matrix("A", keys["A"]), values.matrix("B", keys["B"])
-    for key, M in (("A", A), ("B", B)):
-        if max(M.shape) > MOST_CHANNELS:
-            raise too_large(key)
-    n = len(A)
-    if A.shape != (n, n):
-        raise values.misshapen("A", A, "square")
-    if len(B) != n and B.shape != (1, n):
-        raise values.misshapen("B", B, f"{n} by the number of inputs, with a row for each state")
-    return A, B if len(B) == n else B.T
-
-
 def _gain_max(value: Any, m: int, n: int) -> np.ndarray:
     M = values.matrix("gain_max", value)
     M = M.T if M.shape == (n, 1) and n != m else M
@@ -104,10 +93,10 @@ def channel_labels(keys: dict[str, Any], key: str, letter: str, size: int) -> tu
     return values.names(key, keys.get(key, [f"{letter}{k + 1}" for k in range(size)]), size)
 
 
-def make_setting(keys: dict[str, Any], objectives: tuple[str, ...]) -> Setting:
+def make_setting(keys: dict[str, Any], objectives: tuple[str, ...], notes: list[str]) -> Setting:
     """All but the weights, whose sizes depend on the command."""
-    A, B = _plant(keys)
-    n, m = B.shape
+    A, B = state_space_of(keys)
+    (n, m), keys = B.shape, with_timing(keys, A, notes)
     discrete, max_steps = (
         values.flag("discrete", keys.get("discrete", False)),
         values.scalar("max_steps", keys.get("max_steps", 100)),
@@ -165,8 +154,13 @@ def _check_samples(t0: float, tf: float, h: float) -> None:
 
 def make_job(keys: dict[str, Any], notes: list[str]) -> Job:
     """Check every key against the others."""
+    if "A" not in keys and "num" in keys:
+        raise InputError("num and den are for `lqrjax design`, since a transfer function has no x0. Give A and B here.")
     require(keys, REQUIRED)
-    setting = make_setting(keys, ("tf",))
+    keys, *others = variants_of(keys)
+    if others:
+        notes.append("only the first variant of the plant is used. `lqrjax design` finds one gain for them all.")
+    setting = make_setting(keys, ("tf",), notes)
     n, m = setting.B.shape
     t0, tf, tol = (
         values.scalar(key, keys.get(key, usual)) for key, usual in {"t0": 0, "tf": None, "tol": 1e-5}.items()

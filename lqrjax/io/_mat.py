@@ -1,21 +1,20 @@
-"""Reads MATLAB's .mat: finds the plant among the variables or inside a struct, and loads only its keys."""
+"""Reads MATLAB's .mat: lists its variables, and loads one at a time."""
 
+import functools
 import io
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
-from lqrjax.io._bounds import MOST_ENTRIES, MOST_NESTING, InputError, too_deep, too_large
-from lqrjax.io._keys import SAMPLE_TIME, among_variables
-from lqrjax.io._mat_layout import CELL, COMPLEX, STRUCT, Layout, Variable
-
-Scope = dict[str, Variable]
-RESAVE = "In MATLAB or Octave, save it again with save('plant.mat', 'A', 'B', '-v7')."
+from lqrjax.io._bounds import MOST_ENTRIES, InputError, too_large
+from lqrjax.io._mat_layout import CELL, COMPLEX, STRUCT, TEXT, Layout, Variable
+from lqrjax.io._matlab import MODELS, complex_error, object_error, read_with_mat_io, struct_error, variants_first
+from lqrjax.io._workspace import RESAVE, Entry, Kind, Scope
 
 
 def _dense(key: str, value: Any) -> Any:
@@ -35,85 +34,54 @@ def _load(data: bytes) -> dict[str, Any]:
         return scipy.io.loadmat(io.BytesIO(data))
 
 
-def _object_error(name: str) -> InputError:
-    return InputError(
-        f"{name} is a MATLAB object, which only MATLAB can open. For a state-space model, run "
-        f"[A, B] = ssdata({name}); save('plant.mat', 'A', 'B', '-v7'). Save names as a cell array: cellstr(names)."
-    )
-
-
-def _value(key: str, variable: Variable, depth: int = 0) -> Any:
+def _value(variable: Variable, key: str, depth: int = 0) -> Any:
     if variable.is_object:
-        raise _object_error(key)
+        raise object_error(key, variable.class_name)
     if variable.flags & COMPLEX:
-        raise InputError(f"{key} is complex, but only real plants are supported. Save real({key}) if that is meant.")
+        raise complex_error(key)
     if 0 in variable.shape:
         return np.zeros(0)
     if variable.kind == CELL:
-        return [_value(key, cell, depth + 1) for cell in variable.cells(key, depth)]
+        return [_value(cell, key, depth + 1) for cell in variable.cells(key, depth)]
     if variable.kind == STRUCT:
-        if key != "structure" or depth:
-            raise InputError(f"{key} is a struct, where a matrix is needed. Save the matrix itself under that name.")
-        return {name: _value(key, field, depth + 1) for name, field in variable.fields().items()}
-    return _dense(key, _load(variable.alone(key))["x"])
+        if depth > (key == "specs") or key not in ("structure", "specs") or math.prod(variable.shape) > 1:
+            raise struct_error(key)
+        return {name: _value(field, key, 2) for name, field in variable.fields().items()}
+    return variants_first(_dense(key, _load(variable.alone(key))["x"]))
 
 
-def _has_plant(scope: Scope) -> bool:
-    names = among_variables(scope)
-    return all(key in names and scope[names[key]].kind != STRUCT for key in "AB")
+def _scope(variables: dict[str, Variable], in_full: Callable[[], Scope]) -> Scope:
+    """`in_full` gives the same scope as mat-io reads it, which only a model needs."""
 
-
-def _plants(scopes: list[Scope], path: str) -> Iterator[tuple[str, list[Scope]]]:
-    """Each place that holds A and B, with the scopes that lead to it."""
-    if len(scopes) > MOST_NESTING:
-        raise too_deep()
-    if _has_plant(scopes[-1]):
-        yield path, scopes
-        if "A" in scopes[-1] or "B" in scopes[-1]:  # a and b alone may be anything, so the search goes on
-            return
-    for name, variable in scopes[-1].items():
-        if variable.kind == STRUCT and math.prod(variable.shape) == 1:
-            yield from _plants([*scopes, variable.fields()], f"{path}.{name}".lstrip("."))
-
-
-def _scopes(top: Scope) -> list[Scope]:
-    plants = list(_plants([top], ""))
-    plants = [(path, scopes) for path, scopes in plants if "A" in scopes[-1]] or plants
-    if len(plants) > 1:
-        paths = ", ".join(path or "the top level" for path, _ in plants[:5])
-        raise InputError(
-            f"A and B appear in several places: {paths}. Save one, with save('plant.mat', '-struct', NAME)."
+    def entry(name: str, variable: Variable) -> Entry:
+        load, shape = functools.partial(_value, variable), variable.shape
+        if variable.is_object and variable.class_name in MODELS:
+            return Entry("model", shape, load, lambda: in_full()[name].fields())
+        if variable.kind == STRUCT:
+            return Entry(
+                "struct",
+                shape,
+                load,
+                functools.cache(lambda: _scope(variable.fields(), lambda: in_full()[name].fields())),
+            )
+        kinds: dict[int, Kind] = {CELL: "cells", TEXT: "text"}
+        return Entry(
+            "object" if variable.is_object else kinds.get(variable.kind, "numbers"), (*shape[2:], *shape[:2]), load
         )
-    if plants:
-        return plants[0][1]
-    if "A" not in among_variables(top):
-        for name, variable in top.items():
-            if variable.is_object:
-                raise _object_error(name or "sys")
-    return [top]
+
+    return {name: entry(name, variable) for name, variable in variables.items()}
 
 
-def read_mat(data: bytes, notes: list[str]) -> tuple[dict[str, Any], dict[str, str]]:
-    """The value of each key, and the name that it was saved under."""
+def read_mat(data: bytes) -> Scope:
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")) or data[124:128] in (b"\0\2IM", b"\2\0MI"):
-        raise InputError(f"it is a v7.3 (HDF5) file, which is not supported. {RESAVE}")
+        return read_with_mat_io(data, "a v7.3 (HDF5) file")
     if 0 in data[:4]:  # level 4: plain matrices, one after another
-        loaded = _load(data)
-        names = among_variables(loaded)
-        return {key: _dense(key, loaded[name]) for key, name in names.items()}, names
+        kinds: dict[bool, Kind] = {True: "text", False: "numbers"}
+        return {
+            name: Entry(kinds[M.dtype.kind == "U"], M.shape, functools.partial(_dense, value=M))
+            for name, M in _load(data).items()
+        }
     if data[126:128] not in (b"IM", b"MI"):
         raise InputError(f"it is not in MATLAB's binary format. {RESAVE}")
-    *outer, inner = _scopes(Layout(data).variables())
-    names = among_variables(inner)
-    variables = {key: inner[name] for key, name in names.items()}
-    for scope in reversed(outer):  # what the plant's struct lacks may lie beside it
-        for key, name in among_variables(scope).items():
-            if scope[name].kind == STRUCT and key != "structure":
-                continue
-            if key not in variables:
-                names[key], variables[key] = name, scope[name]
-            elif name == key:
-                notes.append(f"{key} is both inside and outside the plant's struct. The one inside is used.")
-    if SAMPLE_TIME in variables and not variables[SAMPLE_TIME].is_real_number:
-        del variables[SAMPLE_TIME]
-    return {key: _value(key, variable) for key, variable in variables.items()}, names
+    in_full = functools.cache(lambda: read_with_mat_io(data, "a file with a MATLAB model in it"))
+    return _scope(Layout(data).variables(), in_full)

@@ -4,12 +4,21 @@ SciPy's reader trusts the file: it allocates whatever size is declared, and a co
 """
 
 import dataclasses
+import itertools
 import math
 import struct
 import zlib
 from collections.abc import Iterator
 
-from lqrjax.io._bounds import MIB, MOST_CHANNELS, MOST_ENTRIES, MOST_UNPACKED_BYTES, InputError, too_large
+from lqrjax.io._bounds import (
+    MIB,
+    MOST_CHANNELS,
+    MOST_ENTRIES,
+    MOST_UNPACKED_BYTES,
+    MOST_VARIABLES,
+    InputError,
+    too_large,
+)
 
 HEADER = 128
 MATRIX, COMPRESSED = 14, 15
@@ -17,7 +26,6 @@ DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 CELL, STRUCT, OBJECT, TEXT, SPARSE, LAST_NUMERIC, OPAQUE = 1, 2, 3, 4, 5, 15, 17
 COMPLEX = 0x800
 PEEK = 4096  # bytes that hold the class, shape and name
-MOST_VARIABLES = 100_000
 
 
 @dataclasses.dataclass
@@ -66,6 +74,7 @@ class Variable:
             raise InputError(f"it holds more than {MOST_VARIABLES:,} variables and fields. Save only the plant.")
         self.layout, self.stored, self.compressed = layout, stored, compressed
         start = memoryview(zlib.decompressobj().decompress(stored, PEEK))[8:] if compressed else stored[:PEEK]
+        self.start = start
         self.flags, self.name = 6, ""  # an element with no contents is an empty matrix
         self.shape: tuple[int, ...] = (0, 0)
         if len(start):
@@ -83,8 +92,10 @@ class Variable:
         return self.kind == OBJECT or self.kind > LAST_NUMERIC
 
     @property
-    def is_real_number(self) -> bool:
-        return SPARSE < self.kind <= LAST_NUMERIC and self.shape == (1, 1) and not self.flags & COMPLEX
+    def class_name(self) -> str:
+        """Of an object, where the file says."""
+        parts = [bytes(body).decode("latin-1") for _, body in itertools.islice(self.layout.elements(self.start), 4)]
+        return parts[3] if len(parts) > 3 else ""
 
     def _contents(self) -> Iterator[tuple[int, memoryview]]:
         """The elements after the class, shape and name."""

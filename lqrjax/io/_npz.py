@@ -1,5 +1,6 @@
 """Reads NumPy's .npz. Only the arrays that are keys are unpacked, and nothing is unpickled."""
 
+import functools
 import io
 import math
 import zipfile
@@ -7,35 +8,45 @@ from typing import Any
 
 import numpy as np
 
-from lqrjax.io._bounds import MIB, MOST_ENTRIES, MOST_UNPACKED_BYTES, InputError, too_large
-from lqrjax.io._keys import among_variables
+from lqrjax.io._bounds import MIB, MOST_ENTRIES, MOST_UNPACKED_BYTES, MOST_VARIABLES, InputError, too_large
+from lqrjax.io._workspace import Entry, Kind, Scope
 
 
-def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo, key: str) -> Any:
+def _header(archive: zipfile.ZipFile, member: zipfile.ZipInfo, key: str) -> tuple[tuple[int, ...], np.dtype]:
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):  # the others unpack without a bound
         raise InputError(f"{key} is compressed in a way that NumPy does not use. Save it again with numpy.savez.")
     with archive.open(member) as stream:
         old = np.lib.format.read_magic(stream) == (1, 0)
         shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(stream)
-        if dtype.hasobject:
-            raise InputError(
-                f"{key} is a pickled Python object, which is never loaded. Save it as a plain array of numbers or "
-                "strings; for a sparse matrix, use its .toarray()."
-            )
-        if math.prod(shape) > MOST_ENTRIES or math.prod(shape) * dtype.itemsize > 16 * MOST_ENTRIES:
-            raise too_large(key)
-        stream.seek(0)
+    return shape, dtype
+
+
+def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo, key: str) -> Any:
+    if member.file_size > MOST_UNPACKED_BYTES:
+        raise InputError(f"{key} is too large: it unpacks past the limit of {MOST_UNPACKED_BYTES // MIB} MiB.")
+    shape, dtype = _header(archive, member, key)
+    if dtype.hasobject:
+        raise InputError(
+            f"{key} is a pickled Python object, which is never loaded. Save it as a plain array of numbers or "
+            "strings; for a sparse matrix, use its .toarray()."
+        )
+    if math.prod(shape) > MOST_ENTRIES or math.prod(shape) * dtype.itemsize > 16 * MOST_ENTRIES:
+        raise too_large(key)
+    with archive.open(member) as stream:
         return np.lib.format.read_array(stream, allow_pickle=False)
 
 
-def read_npz(data: bytes) -> tuple[dict[str, Any], dict[str, str]]:
-    """The value of each key, and the name that it was saved under."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
-        names = among_variables(members)
-        if "A" not in names and "arr_0" in members:
-            raise InputError("its arrays have no names, so A is missing. Save them with numpy.savez(file, A=A, B=B).")
-        for key, name in names.items():
-            if members[name].file_size > MOST_UNPACKED_BYTES:
-                raise InputError(f"{key} is too large: it unpacks past the limit of {MOST_UNPACKED_BYTES // MIB} MiB.")
-        return {key: _array(archive, members[name], key) for key, name in names.items()}, names
+def _entry(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Entry:
+    try:
+        shape, dtype = _header(archive, member, member.filename)
+    except Exception:  # it matters only if this array is asked for, and then the error comes again
+        shape, dtype = (1,), np.dtype(object)
+    kind: Kind = "numbers" if dtype.kind in "biufc" else "text" if dtype.kind in "SU" else "cells"
+    return Entry(kind, shape, functools.partial(_array, archive, member))
+
+
+def read_npz(data: bytes) -> Scope:
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    if len(members := archive.infolist()) > MOST_VARIABLES:
+        raise InputError(f"it holds more than {MOST_VARIABLES:,} arrays. Save only the plant.")
+    return {member.filename.removesuffix(".npy"): _entry(archive, member) for member in members}

@@ -10,7 +10,7 @@ from lqrjax.io._bounds import InputError
 from lqrjax.io._job import Job, Setting
 from lqrjax.regulator import Problem, Weights, check_derivatives, diagnose_horizon, solve
 from lqrjax.status import Status
-from lqrjax.tuning import Limits, Structure, Tuning, tune
+from lqrjax.tuning import MISSES, Limits, Structure, Tuning, tune
 
 BAD_INPUT = (Status.NON_FINITE_INPUT, Status.NOT_DEFINITE, Status.BAD_HORIZON, Status.NO_STEADY_STATE)
 
@@ -87,6 +87,11 @@ def tune_job(job: Job) -> Outcome:
         "structure": Structure(**cast(Any, job.structure)),
     }
     tuned = tune(problem, start, tol=job.tol, max_steps=job.max_steps, limits=limits_of(job), **options)
+    # The least peak limits the rise of the gains, which a user who did not ask for it may not mind.
+    if job.minimize is None and job.objective and int(tuned.status) in MISSES:
+        options["minimize"] = None
+        quick = tune(problem, start, tol=job.tol, max_steps=job.max_steps, limits=limits_of(job), **options)
+        tuned = quick if quick.ok else tuned
     status, history = _checked(job, tuned.status), tuned.history
     assert history is not None
     first = Weights(*(np.asarray(W)[0] for W in vars(history.weights).values()))

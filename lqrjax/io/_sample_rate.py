@@ -22,17 +22,24 @@ def _held(job: Setting, h: float) -> np.ndarray:
     return scipy.linalg.expm(h * np.pad(np.hstack([A, B]), ((0, B.shape[1]), (0, 0))))[: len(A)]
 
 
-def _schedule_works(outcome: Outcome, K: np.ndarray) -> bool:
-    job, rows = outcome.job, []
-    AB, x = _held(job, (job.tf - job.t0) / len(K)), job.x0 - (0 if job.target is None else job.target)
+def held_run(
+    AB: np.ndarray, K: np.ndarray, x0: np.ndarray, rest: np.ndarray, aim: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The norm of `y_f` and the peaks of `[x, u]` at the samples, for a law that takes the point of `rest` to be `aim`."""
+    n, rows = len(x0), []
+    x, offset = x0 - rest[:n], aim - rest
     with np.errstate(all="ignore"):
         for gain in K:
-            rows.append(np.concatenate([x, -gain @ x]))
+            rows.append(np.concatenate([x, offset[n:] - gain @ (x - offset[:n])]))
             x = AB @ rows[-1]
-        y = np.array(rows) + (0 if job.target is None else np.append(job.target, np.asarray(outcome.u_target)))
-        return bool(
-            np.linalg.norm([*x, *rows[-1][len(x) :]]) <= job.tol and (np.abs(y) <= job.bounds[: y.shape[1]]).all()
-        )
+        return float(np.linalg.norm([*x, *rows[-1][n:]])), np.abs(rows + rest).max(axis=0)
+
+
+def _schedule_works(outcome: Outcome, K: np.ndarray) -> bool:
+    job = outcome.job
+    rest = np.zeros(sum(job.B.shape)) if job.target is None else np.append(job.target, np.asarray(outcome.u_target))
+    final, peaks = held_run(_held(job, (job.tf - job.t0) / len(K)), K, job.x0, rest, rest)
+    return bool(final <= job.tol and (peaks <= job.bounds[: len(rest)]).all())
 
 
 def schedule_advice(outcome: Outcome) -> str:

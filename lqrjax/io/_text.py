@@ -7,7 +7,7 @@ import tomllib
 from typing import Any
 
 from lqrjax.io._bounds import MIB, MOST_NESTING, MOST_NUMBERS, MOST_TEXT_BYTES, InputError, excerpt, too_deep, too_large
-from lqrjax.io._keys import from_text
+from lqrjax.io._keys import Names, from_text
 from lqrjax.io._notation import TYPOGRAPHY
 
 _MARKS = (
@@ -69,6 +69,10 @@ def _syntax_error(language: str, error: Exception, text: str) -> InputError:
         fix = "A decimal comma is ambiguous: write decimals with a point."
     elif re.search(r"\[[^\]\"]{0,200}(\d[ \t]+[-\d]|;)", line):
         fix = 'Put a matrix in MATLAB\'s notation in quotes, as in "[0 1; -0.64 -0.16]".'
+    elif re.search(r"=.{0,200}(\w\(|\d\.[\s,\]]|[\s\[,-]\.\d|\]'|\w[*/^]|\[\s*-?[a-zA-Z])", line) or re.search(
+        r"^\[?\s*-?[\d.]+(\s+-?[\d.]|\.[,\]])", line
+    ):
+        fix = 'Put MATLAB or NumPy syntax, and any arithmetic, in quotes: "[0 1; -k/m 0]", or three quotes over lines.'
     elif re.search("[\u201c\u201d\u2018\u2019]", line):
         fix = "Replace the curly quotes by straight ones."
     elif line.startswith(("```", "%", "//")) or (language == "JSON" and line.startswith("#")):
@@ -79,7 +83,7 @@ def _syntax_error(language: str, error: Exception, text: str) -> InputError:
     return InputError(f"it is not valid {language}{near}: {str(error)[:200]}. {fix}")
 
 
-def read_text(data: bytes, suffix: str, notes: list[str]) -> dict[str, Any]:
+def read_text(data: bytes, suffix: str, names: Names, notes: list[str]) -> dict[str, Any]:
     """The keys of a TOML or JSON file."""
     if len(data) > MOST_TEXT_BYTES:
         raise InputError(f"it is too large: the limit for text is {MOST_TEXT_BYTES // MIB} MiB. Use .npz or .mat.")
@@ -95,4 +99,4 @@ def read_text(data: bytes, suffix: str, notes: list[str]) -> dict[str, Any]:
         raise too_deep() from None
     if not isinstance(given, dict):
         raise InputError('it must hold one object with the keys A, B, x0 and tf, as in {"A": [[0, 1], [0, 0]], ...}.')
-    return from_text(given)
+    return from_text(given, names, notes)

@@ -1,11 +1,12 @@
 """Turns the value of one key, as any format gave it, into an array of the right shape, or into words."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from lqrjax.io._bounds import MOST_ENTRIES, InputError, excerpt, too_large
-from lqrjax.io._notation import check_rectangular, parse_matrix
+from lqrjax.io._notation import Lookup, check_rectangular, parse_matrix
 
 ASYMMETRY = 1e-6  # more than rounding to a few printed digits could leave
 INDEFINITE = 1e-10  # plainly negative; the solver judges the cases at rounding level
@@ -14,6 +15,24 @@ LIMITS = ("u_max", "x_max", "rate_max", "gain_max", "overshoot", "settling_time"
 
 class FlagText(str):
     """A value from the command line, where `1,2` is two numbers."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Formula:
+    """Text whose names are those of a file's parameters."""
+
+    text: str
+    lookup: Lookup
+
+
+def _parsed(key: str, value: str | Formula) -> list[list[float]]:
+    text, options = (value.text, {"lookup": value.lookup}) if isinstance(value, Formula) else (value, {})
+    flag, text = isinstance(text, FlagText), text.strip().removesuffix("%") if key == "overshoot" else text
+    return parse_matrix(key, text, flag=flag, **options)
+
+
+def is_flag(value: Any) -> bool:
+    return isinstance(value.text if isinstance(value, Formula) else value, FlagText)
 
 
 def _plain(value: Any) -> Any:
@@ -27,7 +46,7 @@ def _plain(value: Any) -> Any:
 def _number(key: str, entry: Any) -> float:
     if entry is None and key in LIMITS:  # JSON has no infinity
         return np.inf
-    if isinstance(entry, str) and len(rows := parse_matrix(key, entry)) == 1 and len(rows[0]) == 1:
+    if isinstance(entry, str | Formula) and len(rows := _parsed(key, entry)) == 1 and len(rows[0]) == 1:
         return rows[0][0]
     if isinstance(entry, bool) or not isinstance(entry, int | float):
         raise InputError(f"{key} holds {excerpt(entry)}, where a number is needed. Write a number or rows of numbers.")
@@ -35,8 +54,8 @@ def _number(key: str, entry: Any) -> float:
 
 
 def _rows(key: str, value: Any) -> list[list[float]]:
-    if isinstance(value, str):
-        return parse_matrix(key, value, flag=isinstance(value, FlagText))
+    if isinstance(value, str | Formula):
+        return _parsed(key, value)
     entries = value if isinstance(value, list) else [value]
     rows = entries if all(isinstance(row, list) for row in entries) else [entries]
     if sum(map(len, rows)) > MOST_ENTRIES:
@@ -76,7 +95,9 @@ def scalar(key: str, value: Any) -> float:
 
 def vector(key: str, value: Any, size: int, channel: str) -> np.ndarray:
     """A row or a column. One number stands for a limit on every channel."""
-    M = matrix(key, value)
+    M, text = matrix(key, value), value.text if isinstance(value, Formula) else value
+    if isinstance(text, str) and M.size == size and ";" not in text and text.count("[") == 1:  # NumPy wraps long ones
+        M = M.reshape(1, size)
     if key in LIMITS and (M < 0).any():
         raise InputError(f"{key} bounds an absolute value, so it cannot be negative. Use inf for no bound.")
     if M.shape not in ((1, size), (size, 1)) and not (key in LIMITS and M.size == 1):

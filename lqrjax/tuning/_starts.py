@@ -44,7 +44,15 @@ RESTARTS = 8
 PINNED = 1e8  # on Sf, in the two last resorts. It holds x(tf) at zero, which leaves only u(tf) to bring through zero
 # Starts for the least peak: the share of the needed e-folds that is left to decay, the factor on Q, and the rise of the
 # gain at tf. They run from a final state that is mostly pinned to one that mostly decays.
-GENTLE = ((0.15, 1e-4, 300), (0.35, 1e-4, 300), (0.8, 1e-4, 10))
+GENTLE = (
+    (0.15, 1e-4, 300),
+    (0.35, 1e-4, 300),
+    (0.8, 1e-4, 10),
+    (0.25, 1e-2, 700),
+    (0.05, 1e-4, 700),
+    (0.55, 1e-2, 100),
+)
+ALWAYS_GENTLE = 3  # the others are tried only while the goal is unmet
 FAR = 1.5  # a peak that is this far over its bound after half the restarts is out of reach
 
 
@@ -196,7 +204,10 @@ def _restart(task: Task, options: Options, j: Code, share: Scalar, best: Trial, 
         gentle = j < len(table)
         faster = FIRST_DECAY * needed * MORE_DECAY ** (j - len(table)).astype(share.dtype)
         decay, effort, rise = jnp.where(gentle, table[j] * jnp.array([needed, 1, 1]), jnp.stack([faster, 1, 1]))
-        pin, count = jnp.ones_like(share), len(table) + ~best.feasible * RESTARTS // 2
+        pin, count = (
+            jnp.ones_like(share),
+            jnp.where(best.met, ALWAYS_GENTLE, len(table) + ~best.feasible * RESTARTS // 2),
+        )
 
     weights = lifted(problem, d, notes.origin, structure)
     A, B, Q = similar(problem.A, d), problem.B / d[:, None], congruent(sym(weights.Q), d)

@@ -22,7 +22,7 @@ from lqrjax.tuning._chart import Chart
 from lqrjax.tuning._limits import BINDING, CLEARANCE, per_u_max
 from lqrjax.tuning._result import unsolved
 from lqrjax.tuning._search import Start, Trial
-from lqrjax.tuning._starts import Notes, as_controlled, duration, has_second_start, lifted, terminal_start
+from lqrjax.tuning._starts import FAR, Notes, as_controlled, duration, has_second_start, lifted, terminal_start
 from lqrjax.tuning._step import AT_MOST, EQUAL, OBJECTIVE, Model, conditions, stacked
 from lqrjax.tuning._task import Options, Task, within
 
@@ -220,10 +220,9 @@ class TerminalGoal(eqx.Module):
         """Without limits a restart is sure to help, so it comes early. Within limits it is a guess, so it comes late."""
         guessing = self.descends | (best.record.share > BINDING)
         gain = jnp.where(guessing, 0.1 * violation, QUICK_GAIN * jnp.minimum(violation, 1))
+        patience = GUESS_PATIENCE // jnp.where((best.record.share > FAR) & (not self.descends), 2, 1)
         identities = (k == 1) & self.descends & self.options.own_start  # they say nothing about the least peak
-        return jnp.where(identities, jnp.inf, gain), jnp.where(
-            identities, 0, jnp.where(guessing, GUESS_PATIENCE, k + 1)
-        )
+        return jnp.where(identities, jnp.inf, gain), jnp.where(identities, 0, jnp.where(guessing, patience, k + 1))
 
     def blank(self) -> tuple[Record, Notes]:
         task, row = self.task, unsolved(self.task)

@@ -1,17 +1,21 @@
 import csv
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 import pytest
+import scipy.linalg
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
 import lqrjax
-from lqrjax.cli._flags import EXAMPLES
+from lqrjax.cli._flags import DESIGN_EXAMPLES, EXAMPLES
+from lqrjax.io._design_job import make_design_job
 from lqrjax.io._files import read_file
 from lqrjax.io._job import make_job
 from tests.cli.running import as_json, refused, run
@@ -49,14 +53,27 @@ def test_every_way_of_saving_gives_the_same_weights(paper):
 def test_flags_supply_and_override_keys():
     Path("plant.mat").write_bytes(mat({"A": ARRAYS["A"], "B": ARRAYS["B"], "tf": 1}))
     result = as_json(
-        "tune", "plant.mat", "--x0", "-5,10", "--tf", 8, "--tol", "1e-4", "--u-max", 12, "--x-max", "6 inf"
+        "tune",
+        "plant.mat",
+        "--x0",
+        "-5,10",
+        "--tf",
+        8,
+        "--tol",
+        "1e-4",
+        "--u-max",
+        12,
+        "--x-max",
+        "6 inf",
+        "--minimize",
+        "none",
     )
     assert result["x_max"] == [6, None] and result["u_peak"][0] <= 12
     confirm(lqrjax.Problem(KEYS["A"], KEYS["B"], [-5, 10], 8), weights_of(result), 1e-4, lqrjax.Limits(12, [6, np.inf]))
 
 
 def test_a_missed_goal_exits_with_1_and_says_what_binds():
-    result = as_json("tune", "--u-max", 1, exit_code=1)
+    result = as_json("tune", "--u-max", 2.5, "--minimize", "none", exit_code=1)
     assert result["status"] == "LIMITS_NOT_MET" and "|force| peaks at" in result["message"] and not result["goal_met"]
 
 
@@ -74,7 +91,7 @@ def test_a_problem_that_cannot_be_solved_leaves_no_stale_tables():
 
 
 def test_the_result_reopens_and_the_gain_table_reproduces_the_trajectory():
-    first = as_json("tune", "--u-max", 25, "--out", "out", "--dt", 0.00015)
+    first = as_json("tune", "--u-max", 25, "--minimize", "none", "--out", "out", "--dt", 0.00015)
     assert json.loads(Path("out/result.json").read_text()) == first and first["format"] == 1
     again = as_json("tune", "out/result.json")
     assert again["steps"] == 0 and all(again[key] == first[key] for key in ("Q", "R", "Sf", "u_max", "y_f"))
@@ -123,7 +140,7 @@ def test_an_interrupted_run_leaves_the_earlier_files_whole(monkeypatch):
     before = contents()
     monkeypatch.setattr("lqrjax.cli._report.write_report", interrupted)
     assert run("solve", "--tf", 5, "--out", "out").exit_code != 0
-    assert contents() == before and len(before) == 4
+    assert contents() == before and len(before) == 5
 
 
 def test_names_stay_text():
@@ -150,3 +167,73 @@ def test_help_and_errors_do_not_load_jax(arguments):
         [sys.executable, "-X", "importtime", "-m", "lqrjax", *arguments], capture_output=True, text=True
     )
     assert run.returncode == 2 * ("bad.mat" in arguments) and "typer" in run.stderr and " jax" not in run.stderr
+
+
+def test_without_weights_the_peak_is_minimised_and_the_sample_time_is_advised(paper):
+    result = as_json("tune")
+    assert result["format"] == 1 and result["u_peak"][0] <= 24.5 and "minimize" not in result
+    confirm(paper, weights_of(result))
+    assert "--sample-time" in " ".join(run("tune").stdout.split())
+
+
+def test_advice_on_the_sample_time_is_true(paper):
+    Path("brisk.json").write_text(json.dumps(KEYS | {"Q": [400, 1]}))
+    said = re.search(
+        r"still meet the goal up to a sample time of ([\d.]+)\.", " ".join(run("solve", "brisk.json").stdout.split())
+    )
+    solution = lqrjax.solve(paper, lqrjax.Weights([400, 1], 1, [1, 1]))
+
+    def final(h):
+        x, step = (
+            np.array([10.0, 10]),
+            scipy.linalg.expm(h * np.pad(np.hstack([paper.A, paper.B]), ((0, 1), (0, 0))))[:2],
+        )
+        for K in np.asarray(solution.K(np.resize(h * np.arange(round(10 / h)), 100)))[: round(10 / h)]:
+            x = step @ np.append(x, -K @ x)
+        return np.linalg.norm(x)
+
+    assert final(float(said[1])) < 1e-5 < final(2.5 * float(said[1]))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["tune", "--sample-time", 0.3], r"33\.3333333333 samples of 0\.3.*tf = 9\.9 and tf = 10\.2"),
+        (["tune", "--sample-time", 0], "sample_time is 0, but it must be positive"),
+        (["tune", "--minimize", "tf"], "needs u_max"),
+        (["tune", "--minimize", "peak", "--method", "min_norm"], "minimize needs method = auto"),
+        (["tune", "--example", "crane"], "lqrjax design --example crane"),
+        (["tune", "--map", "A=x"], "no file is given"),
+        (["design", "--step", "1 2"], "step is 1 by 2, but it must be a vector of 1"),
+        (["design", "--example", "oscillator", "--integral-action"], "2 outputs, but 1 input can hold at most 1"),
+        (["design", "--example", "crane", "--disturbance", "0 0 1 0"], "band is missing"),
+        (["design", "--settling-time", -1], "settling_time is -1, but it must be positive"),
+    ],
+)
+def test_bad_flags_get_one_message(arguments, words):
+    assert re.search(words, refused(*arguments))
+
+
+@pytest.mark.parametrize("name", DESIGN_EXAMPLES)
+def test_init_writes_each_design_example_exactly(name):
+    assert "lqrjax design" in run("init", "--example", name).stdout
+    job, example = make_design_job(read_file(Path("problem.toml"), []), []), getattr(lqrjax.examples, name)()
+    assert all(np.array_equal(getattr(job, key), array) for key, array in vars(example.plant).items())
+    assert eqx.tree_equal([lqrjax.Specs(**test) for test in job.specs], example.specs)
+
+
+def test_a_file_that_cannot_be_replaced_leaves_the_folder_whole_and_keeps_the_run(monkeypatch):
+    run("solve", "--out", "out")
+    before, replace = {path.name: path.read_bytes() for path in Path("out").iterdir()}, os.replace
+
+    def unless_open(source, target):
+        if Path(target) == Path("out/gains.csv"):
+            raise PermissionError(13, "Permission denied", source, None, target)
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", unless_open)
+    result = run("solve", "--tf", 5, "--out", "out")
+    (kept,) = Path("out").glob("run-*")
+    assert result.exit_code == 0 and "gains.csv could not be replaced" in result.stderr and str(kept) in result.stdout
+    assert {path.name: path.read_bytes() for path in Path("out").iterdir() if path != kept} == before
+    assert set(os.listdir(kept)) == before.keys() and json.loads((kept / "result.json").read_text())["tf"] == 5

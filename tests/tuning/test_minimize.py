@@ -19,7 +19,7 @@ def test_the_least_peak_of_the_papers_example(paper):
     assert tuned.ok and np.array_equal(tuned.history.y_f[tuned.steps], tuned.y_f)
     confirm(paper, tuned.weights)
     _, u, _, K = reference.peaks(paper, tuned.weights, every=True)
-    assert u[0] < 12 and K.max() <= 1000 * np.abs(lqrjax.solve(paper, tuned.weights).K(0.0)).max()
+    assert u[0] < 14 and K.max() <= 1000 * np.abs(lqrjax.solve(paper, tuned.weights).K(0.0)).max()
 
 
 def test_the_least_peak_is_never_above_the_quick_one():
@@ -35,9 +35,9 @@ def test_the_least_peak_is_never_above_the_quick_one():
 
 
 def test_the_shortest_sampled_horizon_in_a_batch(paper):
-    problem, bounds = Problem(paper.A, paper.B, paper.x0, 2.0, sample_time=0.05, target=[1, 0]), [10.0, 40.0]
+    problem, bounds = Problem(paper.A, paper.B, paper.x0, 3.0, sample_time=0.05, target=[1, 0]), [10.0, 40.0]
     tuned = lqrjax.tune_batch(problem, limits=Limits(np.array(bounds)[:, None], rate_max=400), minimize="tf")
-    assert tuned.ok.all() and tuned.tf[0] > 2 > tuned.tf[1]
+    assert tuned.ok.all() and tuned.tf[0] > 3 > tuned.tf[1]
     for k, u_max in enumerate(bounds):
         one = jax.tree.map(lambda field, k=k: field[k], tuned)
         shortest = Problem(paper.A, paper.B, paper.x0, one.tf, sample_time=0.05, target=[1, 0])

@@ -1,0 +1,99 @@
+"""`load`: the command's files, in Python."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from lqrjax.analysis import Specs
+from lqrjax.io._bounds import InputError
+from lqrjax.io._design_job import make_design_job
+from lqrjax.io._files import read_file
+from lqrjax.io._job import make_job
+from lqrjax.io._keys import KEYS, parse_names
+from lqrjax.io._run_design import plant_of, specs_of
+from lqrjax.io._run_horizon import limits_of, problem_of
+from lqrjax.regulator import Plant, Problem, Weights
+from lqrjax.tuning import Limits, Structure
+
+
+@dataclasses.dataclass(frozen=True)
+class Loaded:
+    """What a problem file or a result holds. A part that the file does not give is None.
+
+    Attributes:
+        problem: if the file has `x0` and `tf`.
+        plant: with its outputs, and its variants if it has any.
+        weights: from a result, those that it found. `Sf` is zero in a result of `design`.
+        limits: if any is finite.
+        specs: one `Specs`, or a list of them.
+        options: the file's other arguments of `tune`, or of `design` if it has no problem.
+        names: the `state_names` and `input_names`, as the plots and `to_c` take them.
+        stored: the rest of a result, such as `status`, `K` and `achieved`, as the file has it.
+    """
+
+    problem: Problem | None
+    plant: Plant
+    weights: Weights | None
+    limits: Limits | None
+    specs: Specs | list[Specs] | None
+    options: dict[str, Any]
+    names: dict[str, tuple[str, ...]]
+    stored: dict[str, Any]
+
+
+def _as_key(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [entry.tolist() if hasattr(entry, "tolist") else _as_key(entry) for entry in value]
+    return np.asarray(value) if hasattr(value, "__array__") else value
+
+
+def _loaded(keys: dict[str, Any], notes: list[str]) -> Loaded:
+    job = make_job(keys, []) if keys.keys() >= {"A", "x0", "tf"} else None
+    tested = any(key in keys for key in ("specs", "step", "disturbance")) or keys.keys() >= {"x0", "settling_time"}
+    shared = {key: value for key, value in keys.items() if job is None or key not in ("Q", "R", "minimize")}
+    constant = make_design_job(shared, notes, tested=tested)
+    first, structure = job or constant, Structure(**cast(Any, (job or constant).structure))
+    options = {"structure": structure, "max_steps": first.max_steps}
+    options |= {"integral_action": constant.integral_action} if job is None else {"tol": job.tol, "method": job.method}
+    return Loaded(
+        problem=None if job is None else problem_of(job),
+        plant=plant_of(constant),
+        weights=Weights(**{"Sf": 0 * first.weights["Q"]} | first.weights) if first.weights else None,
+        limits=limits_of(first),
+        specs=specs_of(constant) if tested else None,
+        options=options | ({} if first.minimize is None else {"minimize": first.objective}),
+        names={"state_names": first.state_names, "input_names": first.input_names},
+        stored=keys.get("stored", {}),
+    )
+
+
+def load(
+    path: str | os.PathLike[str], *, names: Mapping[str, str | None] | str | None = None, **overrides: Any
+) -> Loaded:
+    """Open a TOML, JSON, .mat or .npz file as the command does, a `result.json` included.
+
+    Bad input is a `ValueError`, and each of the command's notes is a warning.
+
+    Args:
+        path: the file.
+        names: which variable is which key, as in `{"A": "matA", "E": None}`. It is the command's `--map`.
+        overrides: keys to supply or replace, as the flags do. None removes one.
+    """
+    if unknown := sorted(overrides.keys() - set(KEYS)):
+        raise ValueError(f"{unknown[0]} is not a key. The keys are {', '.join(KEYS)}.")
+    notes: list[str] = []
+    try:
+        keys = read_file(Path(path), notes, parse_names(names)) | {
+            key: _as_key(value) for key, value in overrides.items()
+        }
+        found = _loaded({key: value for key, value in keys.items() if value is not None}, notes)
+    except InputError as error:
+        raise ValueError(f"{path}: {error}") from None
+    for note in notes:
+        warnings.warn(f"{path}: {note}", stacklevel=2)
+    return found

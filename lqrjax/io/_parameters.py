@@ -1,0 +1,104 @@
+"""Turns a file's physical parameters, or its stacked matrices, into the keys of each variant of the plant."""
+
+import itertools
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from lqrjax.io import _values as values
+from lqrjax.io._arithmetic import NAME
+from lqrjax.io._bounds import MOST_NESTING, MOST_VARIANTS, InputError, excerpt
+from lqrjax.io._notation import Lookup
+from lqrjax.io._values import Formula
+
+MOST_PARAMETERS = 1000
+_WORDS = (
+    "structure",
+    "method",
+    "minimize",
+    "discrete",
+    "integral_action",
+    "state_names",
+    "input_names",
+    "output_names",
+)
+
+
+class _Parameters:
+    """Each may be written in terms of others, in any order."""
+
+    def __init__(self, given: dict[str, Any]) -> None:
+        self.given, self.known, self.waiting = given, dict[str, float](), list[str]()
+
+    def __call__(self, name: str) -> float | None:
+        if name in self.waiting:
+            raise InputError(f"the parameter {name} depends on itself: {' -> '.join([*self.waiting, name])[:200]}.")
+        if name in self.given and name not in self.known:
+            if len(self.waiting) > MOST_NESTING // 4:
+                raise InputError(
+                    f"the parameter {self.waiting[0]} needs a long chain of later ones. Define those first."
+                )
+            self.waiting.append(name)
+            value, key = self.given[name], f"the parameter {name}"
+            self.known[name] = values.scalar(key, Formula(f"({value})", self) if isinstance(value, str) else value)
+            self.waiting.pop()
+        return self.known.get(name)
+
+
+def _with_names(value: Any, lookup: Lookup) -> Any:
+    if isinstance(value, dict):
+        return {name: _with_names(entry, lookup) for name, entry in value.items()}
+    if isinstance(value, list):
+        return [_with_names(entry, lookup) for entry in value]
+    return Formula(value, lookup) if isinstance(value, str) else value
+
+
+def _combinations(table: Any) -> list[dict[str, Any]]:
+    if not isinstance(table, dict) or len(table) > MOST_PARAMETERS:
+        raise InputError(
+            f"parameters must be a table of up to {MOST_PARAMETERS} names and values, as in [parameters] m = 2."
+        )
+    for name, value in table.items():
+        if not re.fullmatch(NAME, name):
+            raise InputError(f"the parameter {excerpt(name)} needs a name of letters, digits and underscores.")
+        first: Any = next(iter(value), []) if isinstance(value, list) else value
+        if isinstance(first, list | dict) or (isinstance(first, str) and "[" in first):
+            raise InputError(
+                f"the parameter {name} must be a number, or a list of them. In TOML, put other keys above [parameters]."
+            )
+    choices = [value if isinstance(value, list) else [value] for value in table.values()]
+    if math.prod(map(len, choices)) > MOST_VARIANTS:
+        raise InputError(
+            f"the parameters' lists have more than {MOST_VARIANTS} combinations. Keep the extremes of each."
+        )
+    return [dict(zip(table, chosen, strict=True)) for chosen in itertools.product(*choices)]
+
+
+def _is_stack(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.ndim == 3
+    return (
+        isinstance(value, list)
+        and all(isinstance(M, list) and M and isinstance(M[0], list) for M in value)
+        and bool(value)
+    )
+
+
+def variants_of(keys: dict[str, Any]) -> list[dict[str, Any]]:
+    """The keys for every combination of the parameters' values. The first has the first value of each."""
+    found = [keys]
+    if "parameters" in keys:
+        lookups = [_Parameters(chosen) for chosen in _combinations(keys["parameters"])]
+        for lookup in lookups:
+            list(map(lookup, lookup.given))
+        found = [
+            {key: value if key in _WORDS else _with_names(value, lookup) for key, value in keys.items()}
+            for lookup in lookups
+        ]
+    if counts := {key: len(keys[key]) for key in "ABCD" if key in keys and _is_stack(keys[key])}:
+        if len(set(counts.values())) > 1 or max(counts.values()) * len(found) > MOST_VARIANTS:
+            raise InputError(f"{' and '.join(counts)} must stack the same number of variants, at most {MOST_VARIANTS}.")
+        found = [one | {key: one[key][k] for key in counts} for one in found for k in range(max(counts.values()))]
+    return found
