@@ -5,12 +5,15 @@ BIN = $(VENV)/bin
 NEW_ENOUGH = import sys; sys.exit(None if sys.version_info >= (3, 11) else \
     "lqrjax needs Python 3.11 or later, but this is %d.%d. Name another, as in: make demo PYTHON=python3.12" % sys.version_info[:2])
 
-.PHONY: demo test lint notebooks examples bench
+.PHONY: demo test test-all lint notebooks examples bench
 
 demo: $(VENV)/.has-package
 	$(BIN)/lqrjax tune
 
 test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(PYTEST_ARGS)
+
+test-all: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_ARGS)
 
 lint: $(VENV)/.has-lint

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from benchmarks import batch, jacobian, riccati, scaling, tuning
+from benchmarks import batch, design, jacobian, native, recursion, riccati, scaling, tuning, waits
 from benchmarks._timing import hardware
 
 PICTURE = Path(__file__).parents[1] / "docs" / "speed.png"
@@ -28,6 +28,5 @@ def draw(panels: dict[str, dict[int, dict[str, float]]]) -> None:
 
 print(hardware())
 draw({"terminal_jacobian": jacobian.main(), "vmap(lqr), per plant": riccati.main()})
-batch.main()
-scaling.main()
-tuning.main()
+for script in (waits, native, recursion, batch, design, tuning, scaling):
+    script.main()

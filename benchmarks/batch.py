@@ -1,7 +1,4 @@
-"""`tune_batch` beside the same method looped in SciPy, and first calls: python -m benchmarks.batch"""
-
-import subprocess
-import sys
+"""`tune_batch` beside the same method looped in SciPy: python -m benchmarks.batch"""
 
 import numpy as np
 import scipy.linalg
@@ -61,21 +58,6 @@ def by_scipy(A: np.ndarray, B: np.ndarray, x0: np.ndarray, tf: float) -> np.ndar
     return weights[0]
 
 
-FIRST_CALL = """
-import lqrjax
-from benchmarks._timing import once
-from benchmarks.jacobian import by_diffrax, chain
-inputs, tune = (chain(2), lqrjax.Weights.identity(2, 1)), lqrjax.tune
-print(once(lambda: {}))
-"""
-
-
-def first_call(call: str) -> float:
-    """The lesser of two fresh processes, not counting imports."""
-    command = [sys.executable, "-c", FIRST_CALL.format(call)]
-    return min(float(subprocess.run(command, check=True, capture_output=True).stdout) for _ in range(2))
-
-
 def main() -> None:
     problem = variations(COUNT)
     plants, rest = np.asarray(problem.A[:LOOPED]), (np.asarray(problem.B), np.asarray(problem.x0), 10.0)
@@ -87,16 +69,6 @@ def main() -> None:
     rows = [[f"lqrjax, {method}", seconds(time), f"{looped / time:,.0f}x"] for method, time in ours.items()]
     title = f"tune_batch on {COUNT:,} variations of the paper's plant"
     table(title, ["", "per plant", "ahead of SciPy"], [[f"SciPy, min_norm (on {LOOPED})", seconds(looped), ""], *rows])
-
-    calls = {
-        "Diffrax Jacobian": "by_diffrax(*inputs)",
-        "tune, auto": "tune(*inputs)",
-        "tune, min_norm": "tune(*inputs, method='min_norm')",
-        "tune, auto with limits": "tune(*inputs, limits=lqrjax.Limits(25))",
-    }
-    times = {name: first_call(call) for name, call in calls.items()}
-    rows = [[name, seconds(time), f"{time / times['Diffrax Jacobian']:.2f}x"] for name, time in times.items()]
-    table("First call at n = 2, compiling included", ["", "time", "of Diffrax's"], rows)
 
 
 if __name__ == "__main__":

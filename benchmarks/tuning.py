@@ -76,36 +76,15 @@ def evolution(objective: Callable[[np.ndarray], float], size: int) -> None:
 def ours(method: str) -> Callable[[Goal], Found]:
     def run(goal: Goal) -> Found:
         tuned = lqrjax.tune(goal[0], tol=goal[1], method=method)
-        return tuned.weights if tuned.ok else None, int(tuned.steps)
+        return tuned.weights if tuned.ok else None, int(tuned._solves if method == "auto" else tuned.steps + 1)
 
     return run
-
-
-def solves_of_auto(goals: list[Goal]) -> list[int]:
-    """The default method makes several solves for each step. A callback counts them, in a run that is not timed."""
-    from lqrjax.tuning import _auto
-
-    counts, evaluate = [], _auto.evaluate
-
-    def counted(*arguments: object) -> object:
-        jax.debug.callback(lambda: counts.append(counts.pop() + 1))
-        return evaluate(*arguments)
-
-    _auto.evaluate = counted
-    jax.clear_caches()
-    for goal in goals:
-        counts.append(0)
-        ours("auto")(goal)
-        jax.effects_barrier()
-    _auto.evaluate = evaluate
-    jax.clear_caches()
-    return counts
 
 
 def rows(goals: list[Goal]) -> Iterator[list[object]]:
     methods = {"auto": ours("auto"), "min_norm": ours("min_norm"), "CMA-ES": heuristic(cma_es)}
     methods["differential evolution"] = heuristic(evolution)
-    auto_solves, results = solves_of_auto(goals), {}
+    results = {}
     for name, method in methods.items():
         np.random.seed(0)
         for goal in {goal[0].B.shape: goal for goal in goals}.values():
@@ -117,8 +96,7 @@ def rows(goals: list[Goal]) -> Iterator[list[object]]:
             elapsed = time.perf_counter() - start
             weights = as_weights(weights, *problem.B.shape) if isinstance(weights, np.ndarray) else weights
             if weights is not None and np.linalg.norm(reference.final(problem, weights)) <= 1.01 * tol:
-                solves = {"auto": auto_solves[k], "min_norm": count + 1}.get(name, count)
-                met[k] = solves, elapsed, reference.peaks(problem, weights, 500)[1].max()
+                met[k] = count, elapsed, reference.peaks(problem, weights, 500)[1].max()
         both = met.keys() & results["auto"].keys()
         solves, elapsed, _ = np.median(list(met.values()), axis=0)
         _, slower, effort = np.median([np.divide(met[k], results["auto"][k]) for k in both], axis=0)

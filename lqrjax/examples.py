@@ -135,8 +135,6 @@ def crane(
     pull = load_mass * _GRAVITY / trolley_mass
     A = _matrix(4, 4, {(0, 2): 1, (1, 3): 1, (2, 1): pull, (3, 1): -(_GRAVITY + pull) / length})
     plant = _Plant(A, [0, 0, 1 / trolley_mass, -1 / (trolley_mass * length)], [1, length, 0, 0])
-    limits, states = (
-        _Limits(u_max=2000, x_max=[_FREE, 0.06, _FREE, _FREE]),
-        ("position", "swing", "velocity", "swing rate"),
-    )
+    limits = _Limits(u_max=2000, x_max=[_FREE, 0.06, _FREE, _FREE])
+    states = ("position", "swing", "velocity", "swing rate")
     return DesignExample(plant, [_Specs(step=4, settling_time=10, overshoot=1)], limits, False, states, ("force",))

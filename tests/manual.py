@@ -1,10 +1,11 @@
 """Runs the examples in Markdown pages: python -m tests.manual PAGE...
 
-Each page gets a scratch folder, and its `python` blocks share their names. A `toml` block is saved as `plant.toml`. In
-an `sh` block, each line that begins with `lqrjax` has to succeed.
+Each page gets a scratch folder, and its `python` blocks share their names. A `toml` block is saved as `plant.toml`, and
+a `c` block as `main.c`. In an `sh` block, each line that begins with `lqrjax` or `cc` has to succeed.
 """
 
 import contextlib
+import os
 import re
 import shlex
 import subprocess
@@ -13,6 +14,8 @@ import tempfile
 from pathlib import Path
 
 import jax
+
+FILES = {"toml": "plant.toml", "c": "main.c"}
 
 
 def run_page(page):
@@ -24,15 +27,20 @@ def run_page(page):
         for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
             if language == "python":
                 exec(compile(block, str(page), "exec"), names)
-            elif language == "toml":
-                Path("plant.toml").write_text(block, encoding="utf-8")
+            elif language in FILES:
+                Path(FILES[language]).write_text(block, encoding="utf-8")
             elif language == "sh":
                 for line in re.findall("^lqrjax .*", block, re.MULTILINE):
                     command = [sys.executable, "-m", *shlex.split(line, comments=True)]
                     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+                for line in re.findall("^cc .*", block, re.MULTILINE):
+                    subprocess.run(line, check=True, shell=True)
 
 
 if __name__ == "__main__":
+    older = jax.__version_info__ < (0, 11)  # quick code, as in the tests and the command
+    flags = "--xla_backend_optimization_level=0" + older * " --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
     for name in sys.argv[1:]:
         print(f"== {name}", flush=True)
         run_page(Path(name))

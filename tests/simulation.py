@@ -120,7 +120,7 @@ def lqr_gain(plant, Q, R):
 
 
 def confirm(plant, specs, design, limits=None, deadline=None):
-    """Assert that the design is stable, is the LQR gain of its weights, and meets everything. Returns its peak control."""
+    """Assert that the design is stable, is the LQR gain of its weights, and meets everything. Returns its peak."""
     gain = np.hstack([design.K, design.Ki])[:, : len(design.Q)]
     assert np.linalg.norm(gain - lqr_gain(plant, design.Q, design.R)) <= 1e-5 * np.linalg.norm(gain)
     assert np.linalg.eigvalsh(design.Q)[0] >= -1e-12 * np.abs(design.Q).max() and np.linalg.eigvalsh(design.R)[0] > 0

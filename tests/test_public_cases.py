@@ -111,7 +111,8 @@ def test_sampled_horizons(cases):
                     problem, lqrjax.Weights(*(case[name][k] for name in ("Q", "R", "Sf")))
                 )
     print(
-        f"refused {[key for key, e in found.items() if np.isnan(e)]}; the worst error is {np.nanmax([*found.values()]):.1e}"
+        f"refused {[key for key, e in found.items() if np.isnan(e)]}; the worst error is "
+        f"{np.nanmax([*found.values()]):.1e}"
     )
     assert np.nanmax([*found.values()]) <= 1e-9
 

@@ -128,14 +128,8 @@ class _Cache:
         with self.locks.setdefault(key, threading.Lock()):
             if key not in self.programs:
                 device = jax.devices()[0]
-                versions = (
-                    _sources(),
-                    jax.__version__,
-                    jaxlib.__version__,
-                    eqx.__version__,
-                    device.platform,
-                    device.device_kind,
-                )
+                libraries = jax.__version__, jaxlib.__version__, eqx.__version__
+                versions = _sources(), *libraries, device.platform, device.device_kind
                 name = f"lqrjax_{hashlib.sha256(_describe((versions, key)).encode()).hexdigest()[:32]}"
 
                 def flat(*leaves: Any) -> Any:

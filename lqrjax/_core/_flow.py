@@ -88,7 +88,7 @@ UNDECIDED = 99
 
 
 def lean_first(run: Callable[[bool], Any], *inputs: Any) -> Any:
-    """`run(thorough)`. Rare branches are about half of a program, so on concrete inputs it is first run without them."""
+    """`run(thorough)`. Rare branches are about half of a program, so concrete inputs first run without them."""
     if outside_transformations(inputs) and int((lean := run(False)).status) != UNDECIDED:
         return lean
     return run(True)

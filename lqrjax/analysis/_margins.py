@@ -62,7 +62,7 @@ def _grid(loop: Loop, poles: Array) -> Vector:
 
 
 def loop_response(loop: Loop) -> tuple[Callable[[Array], Array], Vector]:
-    """`T` of each input, as a function of frequencies with an axis for the inputs first; and a grid that resolves it."""
+    """`T` of each input, as a function of frequencies with a leading axis for the inputs; and a grid for it."""
     loop = lax.stop_gradient(loop)
     triangle, Z = triangular_schur(loop.drift)
     B, K, n = (Z.conj().T[:, :, None] * loop.B).sum(axis=1), (loop.K[:, :, None] * Z).sum(axis=1), len(Z)

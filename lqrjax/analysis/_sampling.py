@@ -1,4 +1,4 @@
-"""A response at any number of times or frequencies, as NumPy arrays, from one compiled program: for tables and plots."""
+"""A response at any number of times or frequencies, as NumPy arrays, from one program: for tables and plots."""
 
 from typing import Any, NamedTuple
 

@@ -14,26 +14,9 @@ _TOKEN = re.compile(rf"\s*((?a:{NUMERAL})|{NAME}|\*\*|\.?[*/^]|[-+(),])")
 LONGEST, DEEPEST = 1000, 32  # characters in an entry, and brackets or signs within one another
 
 CONSTANTS = {"pi": math.pi, "inf": math.inf, "Inf": math.inf}
+_TRIGONOMETRIC = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh")
 FUNCTIONS: dict[str, Callable[..., float]] = {
-    **{
-        name: getattr(math, name)
-        for name in [
-            "sqrt",
-            "exp",
-            "log10",
-            "log2",
-            "sin",
-            "cos",
-            "tan",
-            "asin",
-            "acos",
-            "atan",
-            "atan2",
-            "sinh",
-            "cosh",
-            "tanh",
-        ]
-    },
+    **{name: getattr(math, name) for name in ("sqrt", "exp", "log10", "log2", *_TRIGONOMETRIC)},
     **{"abs": math.fabs, "log": lambda x: math.log(x), "deg2rad": math.radians, "rad2deg": math.degrees},
     **{"sind": lambda x: math.sin(math.radians(x)), "cosd": lambda x: math.cos(math.radians(x))},
 }

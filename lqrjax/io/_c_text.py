@@ -79,9 +79,11 @@ def _law(controller: Controller) -> tuple[str, str, str, str]:
     """The state's fields, the body of init, and the lines of step before and within its loop over the inputs."""
     if controller.Kr is None:
         aimed = controller.target is not None
-        first = "    const @_real (*K)[$_STATES] = @_K[s->sample];\n    (void)r;\n    if (s->sample < $_SAMPLES) ++s->sample;\n"
+        first = "    const @_real (*K)[$_STATES] = @_K[s->sample];\n    (void)r;\n"
+        first += "    if (s->sample < $_SAMPLES) ++s->sample;\n"
         error = "(x[j] - @_target[j])" if aimed else "x[j]"
-        each = f"        wanted[i] = {'@_u_target[i]' if aimed else 0};\n        for (j = 0; j < $_STATES; ++j) wanted[i] -= K[i][j] * {error};\n"
+        each = f"        wanted[i] = {'@_u_target[i]' if aimed else 0};\n"
+        each += f"        for (j = 0; j < $_STATES; ++j) wanted[i] -= K[i][j] * {error};\n"
         return "    unsigned long sample; /* it stops at $_SAMPLES */\n", "    s->sample = 0;\n", first, each
     each = "        wanted[i] = 0;\n        for (j = 0; j < $_STATES; ++j) wanted[i] -= @_K[i][j] * x[j];\n"
     if controller.Ki is None:
@@ -117,6 +119,7 @@ def header_text(controller: Controller, about: Sequence[str], name: str, real: R
     fields, init, first, each = _law(controller)
     keep, integrate = _CLAMP if clamped else "        u[i] = wanted[i];\n", _INTEGRATE * (Ki is not None)
     defines = "".join(f"#define $_{macro} {value}\n" for macro, value in macros.items())
+    about_r = "A tuned schedule ignores r, which may be NULL" if Kr is None else "An r of NULL is a reference of zero"
     code = f"""\
 #ifndef $_H
 #define $_H
@@ -132,7 +135,7 @@ static inline void @_init(@_state *s)
 {{
 {init}}}
 
-/* Call once per sample. {"A tuned schedule ignores r, which may be NULL" if Kr is None else "An r of NULL is a reference of zero"}. */
+/* Call once per sample. {about_r}. */
 static inline void @_step(@_state *s, const @_real *x, const @_real *r, @_real *u)
 {{
     @_real wanted[$_INPUTS];

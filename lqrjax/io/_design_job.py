@@ -116,7 +116,8 @@ def make_design_job(keys: dict[str, Any], notes: list[str], *, tested: bool = Tr
     integral_action = values.flag("integral_action", keys.get("integral_action", False))
     if integral_action and len(C) > m:
         raise InputError(
-            f"integral_action puts an integrator on each of the {len(C)} outputs, but {m} input{'s' * (m > 1)} can hold "
+            f"integral_action puts an integrator on each of the {len(C)} outputs, "
+            f"but {m} input{'s' * (m > 1)} can hold "
             f"at most {m}. Keep only the rows of C that must follow the reference, and bound the others with x_max."
         )
     specs = [_one_test(test, C) for test in _tests(keys, notes)] if tested else []

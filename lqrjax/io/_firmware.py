@@ -63,17 +63,14 @@ def _schedule(
         )
     target = None if problem.target is None else np.append(problem.target, problem.u_target)
     controller = Controller(h, np.concatenate([K, steady[None]]), bounds[n : n + m], target=target)
+    law = "u = -K[sample] x" if target is None else "u = u_target - K[sample] (x - target)"
+    goal = "" if tol is None else f", the norm of the final error and control is at most {tol:g}"
     about = [
-        "A gain schedule: u = u_target - K[sample] (x - target)."
-        if target is not None
-        else "A gain schedule: u = -K[sample] x."
+        f"A gain schedule: {law}.",
+        f"After {count} samples it hands over to the steady-state gain of its weights.",
+        "",
+        f"From x0 = {_vector(problem.x0)}{goal}.",
     ]
-    about += [f"After {count} samples it hands over to the steady-state gain of its weights.", ""]
-    about.append(
-        f"From x0 = {_vector(problem.x0)}"
-        + ("" if tol is None else f", the norm of the final error and control is at most {tol:g}")
-        + "."
-    )
     if tol is not None and not doubts:
         held = problem if problem.discrete else c2d(problem.A, problem.B, h)
         aim = np.zeros(n + m) if target is None else target
@@ -171,12 +168,8 @@ def firmware(
         _constant(result, names, real) if constant else _schedule(system, result, limits, names, real)
     )
     opening = [f"Written by lqrjax. Sample time: {controller.sample_time:.12g}.", ""]
-    return header_text(
-        controller,
-        [*opening, *about, *[""] * bool(lines), *lines, *(f"WARNING: {doubt}" for doubt in doubts)],
-        name,
-        real,
-    ), doubts
+    comment = [*opening, *about, *[""] * bool(lines), *lines, *(f"WARNING: {doubt}" for doubt in doubts)]
+    return header_text(controller, comment, name, real), doubts
 
 
 def to_c(

@@ -94,7 +94,8 @@ def write_all(folder: Path, writers: Mapping[str, Callable[[BinaryIO], object]],
             kept = aside.rename(folder / f"run-{time.strftime('%Y%m%d-%H%M%S')}-{mark[:4]}")
             blocked = Path(error.filename2 or error.filename or "a file").name
             notes.append(
-                f"{blocked} could not be replaced ({error.strerror}); is it open? The earlier files are as they were, and this run's are in {kept}."
+                f"{blocked} could not be replaced ({error.strerror}); is it open? The earlier files are as they were, "
+                f"and this run's are in {kept}."
             )
             return kept
     except OSError as error:

@@ -32,13 +32,11 @@ SYNONYMS = {
     **dict.fromkeys(("t", "tfinal", "tend", "horizon"), "tf"),
     **dict.fromkeys(("qf", "s", "qn", "pf"), "Sf"),
     **dict.fromkeys(("xf", "xref", "xtarget", "setpoint"), "target"),
-    **{
-        "tolerance": "tol",
-        "xinit": "x0",
-        "samplingtime": "sample_time",
-        "minimise": "minimize",
-        "params": "parameters",
-    },
+    "tolerance": "tol",
+    "xinit": "x0",
+    "samplingtime": "sample_time",
+    "minimise": "minimize",
+    "params": "parameters",
 }
 Names = dict[str, str | None]  # for a key, the variable that it is to be read from, or None for none
 
@@ -96,7 +94,8 @@ def _at_path(given: Mapping[str, Any], key: str, path: str) -> Any:
     for name in [path] if path in given else path.split("."):
         if not isinstance(value, Mapping) or name not in value:
             raise InputError(
-                f"--map names {excerpt(path)} for {key}, but there is no such key. The file has {', '.join(given)[:300]}."
+                f"--map names {excerpt(path)} for {key}, but there is no such key. "
+                f"The file has {', '.join(given)[:300]}."
             )
         value = value[name]
     return value
@@ -109,7 +108,7 @@ def _period(name: str, value: Any) -> Period | None:
 
 
 def from_text(given: Mapping[str, Any], names: Names, notes: list[str]) -> dict[str, Any]:
-    """The keys of a text file, where every name has to be known unless `names` are given. A null is the same as no key."""
+    """The keys of a text file, where every name has to be known unless `names` are given. A null is no key."""
     for name, version in given.items():
         if name.strip().lower() == "format" and str(version) not in _FORMATS:
             raise InputError(

@@ -56,6 +56,8 @@ def _loaded(keys: dict[str, Any], notes: list[str]) -> Loaded:
     job = make_job(keys, []) if keys.keys() >= {"A", "x0", "tf"} else None
     tested = any(key in keys for key in ("specs", "step", "disturbance")) or keys.keys() >= {"x0", "settling_time"}
     shared = {key: value for key, value in keys.items() if job is None or key not in ("Q", "R", "minimize")}
+    if job is not None and keys.keys() & {"specs", "step", "disturbance"}:
+        del shared["x0"]  # it is the problem's start, and no test
     constant = make_design_job(shared, notes, tested=tested)
     first, structure = job or constant, Structure(**cast(Any, (job or constant).structure))
     options = {"structure": structure, "max_steps": first.max_steps}

@@ -77,7 +77,8 @@ def _model(name: str, node: dict[str, Any]) -> Scope:
         raise object_error(name, node["class"])
     if any(_numbers(data.get("Delay", {"kind": "struct"}))):
         raise InputError(
-            f"{name} has a delay, which a gain on its states would ignore. Replace it first: pade({name}, 2), or absorbDelay({name}) in discrete time."
+            f"{name} has a delay, which a gain on its states would ignore. Replace it first: pade({name}, 2), "
+            f"or absorbDelay({name}) in discrete time."
         )
     found = {key.upper(): data[key] for key in "abcde" if key in data} | {
         key: data[key]["value"][0] for key in ("num", "den") if key in data
@@ -114,7 +115,8 @@ def _scope(nodes: dict[str, Any]) -> Scope:
 def read_with_mat_io(data: bytes, what: str) -> Scope:
     if importlib.util.find_spec("matio") is None:
         raise InputError(
-            f"it is {what}. Reading that needs the extra package of pip install 'lqrjax[matlab]'. Or, after [A, B] = ssdata(sys) for a model: {RESAVE}"
+            f"it is {what}. Reading that needs the extra package of pip install 'lqrjax[matlab]'. Or, after [A, "
+            f"B] = ssdata(sys) for a model: {RESAVE}"
         )
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "copy.mat").write_bytes(data)

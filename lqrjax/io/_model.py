@@ -40,10 +40,11 @@ def with_matrices(keys: dict[str, Any], notes: list[str]) -> dict[str, Any]:
     if "A" in keys or not keys.keys() & {"num", "den"}:
         return keys
     found = keys | _transfer_function(keys)
-    if (
-        words
-        := "the states are those of the transfer function's controller form, as tf2ss gives it. To measure only y, add an observer: see lqe."
-    ) not in notes:
+    words = (
+        "the states are those of the transfer function's controller form, as tf2ss gives it. "
+        "To measure only y, add an observer: see lqe."
+    )
+    if words not in notes:
         notes.append(words)
     return found
 
@@ -65,7 +66,8 @@ def state_space_of(keys: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         raise values.misshapen("E", E, f"{n} by {n}, as in E x' = A x + B u")
     if not invertible(E):
         raise InputError(
-            "E is singular, so E x' = A x + B u has algebraic equations. Eliminate them first, as with ss(sys, 'explicit')."
+            "E is singular, so E x' = A x + B u has algebraic equations. Eliminate them first, as with ss(sys, "
+            "'explicit')."
         )
     return np.linalg.solve(E, A), np.linalg.solve(E, B)
 
@@ -76,7 +78,7 @@ def invertible(E: np.ndarray) -> bool:
 
 
 def looks_sampled(A: np.ndarray) -> bool:
-    """Sampling puts the poles in the right half of about the unit disc, where those of a real plant hardly ever all are."""
+    """Sampling puts the poles in the right half of about the unit disc, where a real plant's hardly ever all are."""
     poles = np.linalg.eigvals(A)
     in_place = np.abs(poles).max() < 1.6 and poles.real.min() > -0.05 and poles.real.mean() > 0.3
     return bool(in_place or (len(A) > 1 and np.abs(np.diag(A) - 1).max() < 0.25))
@@ -92,13 +94,15 @@ def with_timing(keys: dict[str, Any], A: np.ndarray, notes: list[str]) -> dict[s
     if period is None:
         if sampled:
             notes.append(
-                "A looks like a sampled plant, but is taken to be continuous. Pass --discrete if x[k+1] = A x + B u, or --continuous."
+                "A looks like a sampled plant, but is taken to be continuous. Pass --discrete if x[k+1] = A x + B u, "
+                "or --continuous."
             )
         return keys
     has = f"it has {period.name} = {period.value:g}"
     if said is None and (sampled or period.written):
         raise InputError(
-            f"{has}{', and A looks sampled' * sampled}. Pass --discrete if x[k+1] = A x[k] + B u[k], or --continuous if "
+            f"{has}{', and A looks sampled' * sampled}. Pass --discrete if x[k+1] = A x[k] + B u[k], "
+            "or --continuous if "
             "x' = A x + B u. In a file, say discrete = true or false."
         )
     if "sample_time" in keys or period.value < 0:  # MATLAB's -1 leaves it open

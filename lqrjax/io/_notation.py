@@ -57,7 +57,8 @@ def _row(key: str, text: str, bare: bool, bracketed: bool, lookup: Lookup) -> tu
             row.append(as_float(entry))
         elif bracketed and re.fullmatch(rf"[+-]?{NUMERAL} - {NUMERAL}", entry[:LONGEST]):
             raise InputError(
-                f"{key} holds '-' with a space on both sides, in {excerpt(entry)}. Write -2 for an entry, or 1-2 for a difference."
+                f"{key} holds '-' with a space on both sides, in {excerpt(entry)}. Write -2 for an entry, "
+                "or 1-2 for a difference."
             )
         elif (cost := cost + len(entry)) <= MOST_ARITHMETIC:
             row.append(evaluate(key, entry, lookup))

@@ -25,7 +25,7 @@ def _held(job: Setting, h: float) -> np.ndarray:
 def held_run(
     AB: np.ndarray, K: np.ndarray, x0: np.ndarray, rest: np.ndarray, aim: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """The norm of `y_f` and the peaks of `[x, u]` at the samples, for a law that takes the point of `rest` to be `aim`."""
+    """The norm of `y_f` and the peaks of `[x, u]` at the samples, for a law that has `aim` in place of `rest`."""
     n, rows = len(x0), []
     x, offset = x0 - rest[:n], aim - rest
     with np.errstate(all="ignore"):

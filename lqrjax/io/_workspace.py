@@ -109,7 +109,8 @@ def _follow(top: Scope, key: str, path: str) -> tuple[list[Scope], str]:
         scopes.append(scopes[-1][struct].fields() if struct in scopes[-1] else {})
     if name not in scopes[-1]:
         raise InputError(
-            f"--map names {excerpt(path)} for {key}, but there is no such variable. There are {', '.join(scopes[-1] or top)[:300]}."
+            f"--map names {excerpt(path)} for {key}, but there is no such variable. "
+            f"There are {', '.join(scopes[-1] or top)[:300]}."
         )
     return scopes, name
 
@@ -141,19 +142,17 @@ class _Choice:
         n = _rows_and_columns(self.chosen["A"][1])[0] if "A" in self.chosen else 0
         return n, (math.prod(_rows_and_columns(self.chosen["B"][1])) // max(n, 1) if "B" in self.chosen else 0)
 
+    def _candidate(self, scope: Scope, key: str) -> str | None:
+        """The keys of format 1 may be in any case. A newer one may be in lower case only if the plant's are too."""
+        if key in FORMAT_1_KEYS:
+            return _spelt(scope, key)
+        return key.lower() if key not in scope and self.name("A") == "a" else key
+
     def _choose(self, key: str) -> None:
         """What the plant's struct lacks may lie around it."""
         taken = {path for path, _ in self.chosen.values()}
         for prefix, scope in reversed(list(zip(self.paths, self.scopes, strict=True))):
-            name = (
-                _spelt(scope, key)
-                if key in FORMAT_1_KEYS
-                else key
-                if key in scope
-                else key.lower()
-                if self.name("A") == "a"
-                else None
-            )
+            name = self._candidate(scope, key)
             if name is None or name not in scope or prefix + name in taken or 0 in scope[name].shape:
                 continue
             if (scope[name].kind == "struct") > (key in ("structure", "specs")) or key == "parameters":
@@ -174,11 +173,8 @@ class _Choice:
         if key in _CHOICES:
             return entry.kind == "text" and plainly(str(np.ravel(entry.load(key))[0])) in map(plainly, _CHOICES[key])
         if key in NEWER_KEYS and key not in DESIGN_KEYS:  # a workspace may have had these names before they were keys
-            return entry.kind == "numbers" and size in {
-                "target": (n,),
-                "rate_max": (1, m),
-                "gain_max": (1, n, m * n),
-            }.get(key, (1,))
+            sizes = {"target": (n,), "rate_max": (1, m), "gain_max": (1, n, m * n)}
+            return entry.kind == "numbers" and size in sizes.get(key, (1,))
         if key in ("num", "den"):
             return "A" not in self.chosen
         if name == key:
@@ -241,20 +237,18 @@ class _Choice:
             )
         for prefix, scopes in _walk([self.top]):
             for name, entry in scopes[-1].items():
-                key = (
-                    _UNDER_OTHER_NAMES.get(plainly(name))
-                    if prefix in self.paths
-                    else name
-                    if name in (*_WEIGHTS, "u_max", "x_max")
-                    else None
-                )
+                if prefix in self.paths:
+                    key = _UNDER_OTHER_NAMES.get(plainly(name))
+                else:  # in a sibling struct
+                    key = name if name in (*_WEIGHTS, "u_max", "x_max") else None
                 if prefix + name in taken or not _is_numbers(entry):
                     continue
                 if key and key not in self.chosen and key not in self.names:
                     self._pass_over(prefix + name, key)
                 elif name == "N" and "N" not in self.names and prefix in self.paths and math.prod(entry.shape) == n * m:
                     self.notes.append(
-                        f"the variable {prefix}N is not used: the weights here have no cross term. --map N=none says that this is meant."
+                        f"the variable {prefix}N is not used: the weights here have no cross term. "
+                        "--map N=none says that this is meant."
                     )
 
     def periods(self) -> list[Period]:
@@ -288,11 +282,8 @@ def from_workspace(top: Scope, names: Names, notes: list[str], *, designing: boo
     of_model = MODEL in choice.scopes[-1]
     if "E" in choice.chosen and "E" not in names and not of_model:
         entry = choice.chosen["E"][1]
-        choice.chosen = {
-            key: found
-            for key, found in choice.chosen.items()
-            if key != "E" or (_is_square(entry) and _rows_and_columns(entry)[0] == choice.sizes[0])
-        }
+        if not (_is_square(entry) and _rows_and_columns(entry)[0] == choice.sizes[0]):
+            del choice.chosen["E"]
     choice.note_what_is_left()
     keys = {key: entry.load(key) for key, (_, entry) in choice.chosen.items() if designing or key not in DESIGN_KEYS}
     if "E" in keys and "E" not in names and not of_model:

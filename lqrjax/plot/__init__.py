@@ -61,7 +61,7 @@ def gains(
 def response(
     design: _Design, *, state_names: _Names = None, input_names: _Names = None, output_names: _Names = None
 ) -> _Figure:
-    """For each specification: the outputs inside their envelope, and the controls and limited states with their limits."""
+    """For each test: the outputs inside their envelope, and the controls and limited states with their limits."""
     return _draw(_Responses(design, state_names, input_names, output_names).sections())
 
 

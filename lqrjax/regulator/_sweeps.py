@@ -107,7 +107,7 @@ def riccati_pass(stages: Stages, steps: int, how: Scan) -> Feedback:
 def recurrence(
     maps: Array, terms: Array, first: Array, how: Scan, *, reverse: bool = False, congruence: bool = False
 ) -> Array:
-    """All of `v <- M v + term`, or of `M v M' + term`, with `first` itself. In reverse, `M'` is taken and `first` is last."""
+    """Each `v <- M v + term`, or `M v M' + term`, from `first` on. In reverse, `M'` is taken and `first` is last."""
     maps = maps.mT if reverse else maps
 
     def moved(M: Square, v: Array) -> Array:
@@ -166,7 +166,7 @@ def _error_bound(stages: Stages, feedback: Feedback, sizes: Vector, how: Scan) -
 
 
 def _measured(stages: Stages, own: Swept, how: Scan) -> tuple[Vector, Vector]:
-    """Each step's error in the backward and in the forward pass, by a twin that is disturbed at the level of rounding."""
+    """Each step's error in the backward and the forward pass, by a twin that is disturbed at the level of rounding."""
     leaves, tree = jax.tree.flatten(stages)
     patterns = (
         signs(jnp.atleast_2d(X if X.ndim < 3 else X[0]), k + 1.0).reshape(X.shape[-2:]) for k, X in enumerate(leaves)

@@ -101,7 +101,7 @@ def _path_rule(how: Scan) -> Rule:
     return Rule(tangent, adjoint)
 
 
-# S is the cost of the gain K, and is stationary in it. So dS = Abar' dS+ Abar + what the step's own matrices change, with
+# S is the cost of the gain K, and is stationary in it. So dS = Abar' dS+ Abar + what the step's matrices change, with
 # K held; and dK follows from the condition that K meets. Both are linear, and the adjoint is their transpose.
 
 
@@ -190,7 +190,7 @@ def _as_stages(given: dict[str, Any], steps: Any) -> tuple[Stages, int]:
 
 
 _CAUSES = {
-    Status.NOT_DEFINITE: "R + B' S B is not positive definite, so the cost has no minimum. In iLQR, add a multiple of I to R.",
+    Status.NOT_DEFINITE: "R + B' S B is not positive definite, so the cost has no minimum. In iLQR, add damping to R.",
     Status.OVERFLOW: "S or the state leaves the range of the precision.",
     Status.ILL_CONDITIONED: "rounding has taken too many digits.",
 }

@@ -278,7 +278,7 @@ class EnvelopeGoal(eqx.Module):
         return trial, details
 
     def _response_rows(self, gains: Gains, details: _Details) -> tuple[Gains, Gains | None]:
-        """The gradients of the logarithms of the crests, and of the rise times. Each is that of values at fixed times."""
+        """The gradients of the logarithms of the crests and rise times. Each is that of values at fixed times."""
         crests, rises = details.crests, details.rises
         watches = jnp.repeat(jnp.arange(3), crests.share.shape[1])
         places = [X.ravel() for X in crests[1:]]

@@ -217,7 +217,7 @@ class TerminalGoal(eqx.Module):
         return terminal_start(self.task, self.options, k, share, best, notes)
 
     def patience(self, k: Code, best: Trial, violation: Scalar) -> tuple[Any, Any]:
-        """Without limits a restart is sure to help, so it comes early. Within limits it is a guess, so it comes late."""
+        """Without limits a restart is sure to help, so it comes early. Within limits it is a guess, and comes late."""
         guessing = self.descends | (best.record.share > BINDING)
         gain = jnp.where(guessing, 0.1 * violation, QUICK_GAIN * jnp.minimum(violation, 1))
         patience = GUESS_PATIENCE // jnp.where((best.record.share > FAR) & (not self.descends), 2, 1)
