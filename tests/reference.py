@@ -157,6 +157,16 @@ def care(A, B, Q, R):
     return None
 
 
+def dare_gain(A, B, Q, R, N):
+    """The discrete LQR gain, by doubling the horizon. The matrices are precise ones."""
+    crossed = _solve(R, N.transpose())
+    F, U, S, I = A - B * crossed, B * _solve(R, B.transpose()), Q - N * crossed, precise(np.eye(A.nrows()))
+    for _ in range(80):
+        M, Ft = _solve(I + U * S, I), F.transpose()
+        F, U, S = (F * M * F).mid(), (U + F * M * U * Ft).mid(), (S + Ft * S * M * F).mid()
+    return rounded(_solve(R + B.transpose() * S * B, B.transpose() * S * A + N.transpose()))
+
+
 def integrate(problem, weights, rtol=1e-12, method="DOP853"):
     """S(t), x(t) and u(t) as functions, by integrating Eqs. 4 and 12."""
     A, B, x0, Q, R, Sf = (np.asarray(M, float) for M in (problem.A, problem.B, problem.x0, *vars(weights).values()))

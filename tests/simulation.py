@@ -105,18 +105,16 @@ def margins(plant, K, variant=0):
 
 
 def lqr_gain(plant, Q, R):
-    """As lqr, lqrd or dlqr would give it, by SciPy."""
+    """As lqr, lqrd or dlqr would give it, in high precision."""
     Q, R = np.asarray(Q), np.asarray(R)
     A, B, C, D = _matrices(plant)
     continuous = types.SimpleNamespace(A=A, B=B, C=C, D=D, sample_time=None, discrete=False)
     A, B = open_loop(plant if plant.discrete else continuous, len(Q) - len(A))
     if plant.sample_time is None:
         return np.linalg.solve(R, B.T @ reference.care(A, B, Q, R))
-    N = 0 * B
-    if not plant.discrete:
-        A, B, Q, R, N = map(reference.rounded, reference.held(A, B, Q, R, plant.sample_time))
-    S = scipy.linalg.solve_discrete_are(A, B, Q, R, s=N)
-    return np.linalg.solve(R + B.T @ S @ B, B.T @ S @ A + N.T)
+    if plant.discrete:
+        return reference.dare_gain(*map(reference.precise, (A, B, Q, R, 0 * B)))
+    return reference.dare_gain(*reference.held(A, B, Q, R, plant.sample_time))
 
 
 def confirm(plant, specs, design, limits=None, deadline=None):

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from lqrjax.io._bounds import MOST_CHANNELS, MOST_NESTING, InputError, excerpt, too_deep
+from lqrjax.io._bounds import MOST_CHANNELS, MOST_NESTING, InputError, excerpt, too_deep, too_large
 from lqrjax.io._keys import DESIGN_KEYS, FORMAT_1_KEYS, KEYS, NEWER_KEYS, PERIODS, Names, Period, one_period, plainly
 from lqrjax.io._model import invertible
 
@@ -200,6 +200,8 @@ class _Choice:
             if entry.kind == "object" and "A" not in self.chosen:
                 entry.load(path or "sys")  # which says what to do
         n, words = self.sizes[0], []
+        if n > MOST_CHANNELS:
+            raise too_large("A")
         squares = sorted(
             (path for path, entry in every.items() if _is_square(entry)), key=lambda path: -math.prod(every[path].shape)
         )

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 import scipy.linalg
@@ -219,7 +220,7 @@ def test_init_writes_each_design_example_exactly(name):
     assert "lqrjax design" in run("init", "--example", name).stdout
     job, example = make_design_job(read_file(Path("problem.toml"), []), []), getattr(lqrjax.examples, name)()
     assert all(np.array_equal(getattr(job, key), array) for key, array in vars(example.plant).items())
-    assert eqx.tree_equal([lqrjax.Specs(**test) for test in job.specs], example.specs)
+    assert eqx.tree_equal(*jax.tree.map(np.ravel, ([lqrjax.Specs(**test) for test in job.specs], example.specs)))
 
 
 def test_a_file_that_cannot_be_replaced_leaves_the_folder_whole_and_keeps_the_run(monkeypatch):

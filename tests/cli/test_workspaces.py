@@ -176,7 +176,7 @@ def test_load_opens_what_the_command_does():
     Path("plant.mat").write_bytes(mat({"matA": ARRAYS["A"], "B": ARRAYS["B"], "umax": 3}))
     with pytest.warns(UserWarning, match="umax is not taken"):
         found = lqrjax.load(
-            "plant.mat", names={"A": "matA"}, sample_time=0.5, x0=np.ones(2), tf=2, step=[1, 0], Q=(1, 2)
+            "plant.mat", names={"A": "matA"}, sample_time=0.5, x0=np.ones(2), tf=2, step=[1, 0], rise_time=1, Q=(1, 2)
         )
     assert found.problem.sample_time == found.plant.sample_time == 0.5 and found.weights.Q[1, 1] == 2
     assert found.limits is None and found.specs.step.tolist() == [1, 0]
