@@ -101,13 +101,8 @@ __all__ = [
 ]
 
 _MODULES = ["examples", "linalg", "plot"]
-_PACKAGES = [
-    "status",
-    "regulator",
-    "analysis",
-    "tuning",
-    "io",
-]  # lowest first, so that no more is loaded than is needed
+# Lowest first, so that no more is loaded than is needed.
+_PACKAGES = ["status", "_core", "regulator", "analysis", "tuning", "io"]
 
 
 def __getattr__(name: str) -> _typing.Any:

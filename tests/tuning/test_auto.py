@@ -124,7 +124,8 @@ def test_float32_and_the_step_limit():
     with jax.enable_x64(False):
         problem = lqrjax.examples.oscillator().problem
         met, unmet = (tune(problem, tol=tol, max_steps=3) for tol in (1e-5, 1e-12))
-        short = tune(Problem(problem.A, problem.B, problem.x0, 0.5), tol=1e-7, max_steps=1)
+        assert met.steps > 1
+        short = tune(problem, max_steps=1)
     assert met.ok and met.weights.Q.dtype == np.float32
     confirm(problem, met.weights)
     assert not unmet.ok

@@ -42,8 +42,9 @@ def test_the_shortest_sampled_horizon_in_a_batch(paper):
         one = jax.tree.map(lambda field, k=k: field[k], tuned)
         shortest = Problem(paper.A, paper.B, paper.x0, one.tf, sample_time=0.05, target=[1, 0])
         confirm(shortest, one.weights, limits=Limits(u_max, rate_max=400))
-        # Twice as quick is beyond any controller.
-        assert least_peak(Problem(paper.A, paper.B, paper.x0, one.tf / 2, target=[1, 0])) > u_max
+        # Bang-bang control needs no final rest of u and has no rate limit, so it is quicker, but not without bound.
+        needed = [least_peak(Problem(paper.A, paper.B, paper.x0, one.tf / share, target=[1, 0])) for share in (1, 2.5)]
+        assert needed[0] < u_max < needed[1]
 
 
 def test_bad_objectives_are_named(paper):
