@@ -41,6 +41,7 @@ PROGRAMS = {
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.slow
 def test_exports_for_cuda_and_tpu(name):
     program, inputs = PROGRAMS[name]
     with jax.enable_x64(False):

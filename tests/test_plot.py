@@ -7,6 +7,7 @@ import lqrjax
 from lqrjax import plot
 
 
+@pytest.mark.slow
 def test_the_figures_show_the_numbers(paper, identity):
     tuned = lqrjax.tune(paper, limits=lqrjax.Limits(25))
     rows, solution = slice(int(tuned.steps) + 1), lqrjax.solve(paper, tuned.weights)

@@ -60,6 +60,7 @@ RESULTS = {
 
 
 @pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.slow
 def test_results_can_be_serialised(name, paper, identity):
     exported = jax.export.export(jax.jit(RESULTS[name]))(paper, identity)
     loaded = jax.export.deserialize(exported.serialize())

@@ -95,6 +95,7 @@ def slope(function, p, h=2e-3):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.slow
 def test_jit_vmap_grad_jacfwd_and_hessian(name):
     solver, exact_solver, inputs = SOLVERS[name]
     ours, exact = along_two_directions(solver, inputs), along_two_directions(exact_solver, inputs)
@@ -107,6 +108,7 @@ def test_jit_vmap_grad_jacfwd_and_hessian(name):
     assert error(jax.jit(jax.hessian(ours))(p), slope(lambda p: slope(exact, p), p)) < 1e-5
 
 
+@pytest.mark.slow
 def test_scan_checkpoint_and_nested_vmap():
     ours, exact = (along_two_directions(solver, SOLVERS["solve"][2]) for solver in SOLVERS["solve"][:2])
     points = np.random.default_rng(1).uniform(-0.2, 0.2, size=(2, 2, 2, 2))
@@ -119,6 +121,7 @@ def test_scan_checkpoint_and_nested_vmap():
 
 
 @pytest.mark.parametrize("name", ["dlqr", "lqe", "care", "sylvester", "expm"])
+@pytest.mark.slow
 def test_a_failed_member_spoils_a_shared_gradient_only_if_it_is_used(name):
     solver, exact_solver, (first, *rest) = SOLVERS[name]
 

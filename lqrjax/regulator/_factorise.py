@@ -68,16 +68,20 @@ def _best_doubling(horizon: AnyHorizon, readout: Readout, closed: Factorisation)
     The states as given keep the grading of a stiff plant. But if a direction that the inputs barely reach is not one of
     them, the rounding of G and U drowns it, so the same tries follow in the states of the controllability staircase.
     """
-    stairs, _ = staircase(horizon.drift, horizon.B)
+    stairs, reached = staircase(horizon.drift, horizon.B)
+    # Rounding may couple an unreachable mode to the inputs and so hide its overflow. Their mean bounds the fastest.
+    mean = (stairs * mm(horizon.drift, stairs) * ~reached).sum() / jnp.maximum((~reached).sum(), 1)
+    e_folds = horizon.span * (jnp.log(jnp.abs(1 + mean)) if horizon.discrete else mean)
+    runs_away = lax.stop_gradient(e_folds) > jnp.log(jnp.finfo(mean.dtype).max)
 
     def attempt(state: tuple[Factorisation, Square, Code]) -> tuple[Factorisation, Square, Code]:
         best, S, k = state
         probe, turn = k % BASES == 1, jnp.where(k < BASES, eye(S), stairs)
         P = lax.stop_gradient(jnp.where(k % BASES <= 1, 0, S))
         factors, S = _doubled(horizon, readout, turn, P, jnp.where(probe, GROWTH, jnp.inf))
-        # Rounding may couple an unreachable mode to the inputs, which keeps S finite but past all the digits of P.
+        # An S that is finite but past all the digits of P is such a coupling too.
         held_down = (k == 2) & ~factors.overflow & (eps(S) * norm(S) < norm(P))
-        overflow = jnp.where(k == 0, factors.overflow, best.overflow & ~held_down)
+        overflow = runs_away | jnp.where(k == 0, factors.overflow, best.overflow & ~held_down)
         return (
             select(~probe & (factors.error_ratio <= best.error_ratio), factors, best)._replace(overflow=overflow),
             S,

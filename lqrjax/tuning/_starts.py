@@ -53,7 +53,7 @@ GENTLE = (
     (0.55, 1e-2, 100),
 )
 ALWAYS_GENTLE = 3  # the others are tried only while the goal is unmet
-FAR = 1.5  # a peak that is this far over its bound after half the restarts is out of reach
+FAR = 8.0  # priced e-folds, which is a peak at 1.5 times its bound. A goal that stays this far gets half the guesses
 
 
 class Notes(NamedTuple):
@@ -196,7 +196,9 @@ def _restart(task: Task, options: Options, j: Code, share: Scalar, best: Trial, 
     needed = jnp.log(length(deviation(problem)) / task.reachable_tol)
     guessing, last = (best.record.share > BINDING) | (j >= RESTARTS), jnp.bool_(True)
     may_pin = bool(options.limited) and structure.Sf != "fixed"
-    count = jnp.where(guessing & (best.record.share > FAR), RESTARTS // 2, RESTARTS + 2 * may_pin)
+    count: Any = RESTARTS + 2 * may_pin
+    if options.minimize != "peak":
+        j = j + RESTARTS // 2 * (guessing & (best.violation > FAR) & (j >= RESTARTS // 2))
     faster = jnp.maximum(notes.shortfall, 3) * FIRST_DECAY * MORE_DECAY ** j.astype(share.dtype)
     decay, effort, pin = jnp.where(guessing, _guesses(needed)[j], jnp.stack([faster, *jnp.ones(2, share.dtype)]))
     if options.minimize == "peak":
@@ -204,10 +206,8 @@ def _restart(task: Task, options: Options, j: Code, share: Scalar, best: Trial, 
         gentle = j < len(table)
         faster = FIRST_DECAY * needed * MORE_DECAY ** (j - len(table)).astype(share.dtype)
         decay, effort, rise = jnp.where(gentle, table[j] * jnp.array([needed, 1, 1]), jnp.stack([faster, 1, 1]))
-        pin, count = (
-            jnp.ones_like(share),
-            jnp.where(best.met, ALWAYS_GENTLE, len(table) + ~best.feasible * RESTARTS // 2),
-        )
+        pin = jnp.ones_like(share)
+        count = jnp.where(best.met, ALWAYS_GENTLE, len(table) + ~best.feasible * RESTARTS // 2)
 
     weights = lifted(problem, d, notes.origin, structure)
     A, B, Q = similar(problem.A, d), problem.B / d[:, None], congruent(sym(weights.Q), d)

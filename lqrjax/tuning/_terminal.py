@@ -4,7 +4,6 @@ Everything is in logarithms, since `y_f` is close to exponential in the weights,
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -221,8 +220,7 @@ class TerminalGoal(eqx.Module):
         """Without limits a restart is sure to help, so it comes early. Within limits it is a guess, and comes late."""
         guessing = self.descends | (best.record.share > BINDING)
         gain = jnp.where(guessing, 0.1 * violation, QUICK_GAIN * jnp.minimum(violation, 1))
-        far = best.violation > PEAK_PRICE * math.log(FAR)  # whether by a peak or by y_f
-        patience = GUESS_PATIENCE // jnp.where(far & (not self.descends), 2, 1)
+        patience = GUESS_PATIENCE // jnp.where((best.violation > FAR) & (not self.descends), 2, 1)
         identities = (k == 1) & self.descends & self.options.own_start  # they say nothing about the least peak
         return jnp.where(identities, jnp.inf, gain), jnp.where(identities, 0, jnp.where(guessing, patience, k + 1))
 

@@ -40,6 +40,7 @@ def agree(plant, specs, K, Kr, Ki, **options):
 
 
 @pytest.mark.parametrize("timing", [{}, {"sample_time": 0.1}, {"sample_time": 0.5, "discrete": True}], ids=str)
+@pytest.mark.slow
 def test_several_loops_agree_with_a_dense_simulation_and_a_sweep(timing):
     for seed in range(6):
         plant, K, Kr, Ki = looped(seed, **timing)

@@ -42,6 +42,7 @@ def test_the_papers_method_prints_table_2():
     assert all(figure in result.stdout for figure in ("0.0268", "4.935e-06", "200.8", "1.661", "0.182", "7 steps"))
 
 
+@pytest.mark.slow
 def test_every_way_of_saving_gives_the_same_weights(paper):
     results = []
     for name, data in FILES.items():
@@ -51,6 +52,7 @@ def test_every_way_of_saving_gives_the_same_weights(paper):
     confirm(paper, weights_of(results[0]))
 
 
+@pytest.mark.slow
 def test_flags_supply_and_override_keys():
     Path("plant.mat").write_bytes(mat({"A": ARRAYS["A"], "B": ARRAYS["B"], "tf": 1}))
     result = as_json(
@@ -73,11 +75,13 @@ def test_flags_supply_and_override_keys():
     confirm(lqrjax.Problem(KEYS["A"], KEYS["B"], [-5, 10], 8), weights_of(result), 1e-4, lqrjax.Limits(12, [6, np.inf]))
 
 
+@pytest.mark.slow
 def test_a_missed_goal_exits_with_1_and_says_what_binds():
     result = as_json("tune", "--u-max", 2.5, "--minimize", "none", exit_code=1)
     assert result["status"] == "LIMITS_NOT_MET" and "|force| peaks at" in result["message"] and not result["goal_met"]
 
 
+@pytest.mark.slow
 def test_solve_and_check():
     result = as_json("solve")
     assert np.isclose(result["cost"], 200.846892) and result["steps"] == 0 and not result["goal_met"]
@@ -91,6 +95,7 @@ def test_a_problem_that_cannot_be_solved_leaves_no_stale_tables():
     assert result["status"] == "OVERFLOW" and result["cost"] is None and os.listdir("out") == ["result.json"]
 
 
+@pytest.mark.slow
 def test_the_result_reopens_and_the_gain_table_reproduces_the_trajectory():
     first = as_json("tune", "--u-max", 25, "--minimize", "none", "--out", "out", "--dt", 0.00015)
     assert json.loads(Path("out/result.json").read_text()) == first and first["format"] == 1
@@ -106,12 +111,14 @@ def test_the_result_reopens_and_the_gain_table_reproduces_the_trajectory():
     assert np.allclose(np.column_stack([t, x, -(K(t) * x).sum(axis=1)]), trajectory, rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_step_too_coarse_for_the_gains_gets_a_note():
     Path("pinned.json").write_text(json.dumps(KEYS | {"Sf": 300}))
     assert "Use a smaller --dt" in run("solve", "pinned.json", "--out", "out", "--dt", 0.01).stderr
     assert "--dt" not in run("solve", "pinned.json", "--out", "out").stderr
 
 
+@pytest.mark.slow
 def test_a_format_1_result_opens_whole():
     stored, result = json.loads(FORMAT_1.read_text()), as_json("tune", FORMAT_1)
     assert result["steps"] == 0 and np.allclose(result["y_f"], stored["y_f"], rtol=1e-6)
@@ -170,6 +177,7 @@ def test_help_and_errors_do_not_load_jax(arguments):
     assert run.returncode == 2 * ("bad.mat" in arguments) and "typer" in run.stderr and " jax" not in run.stderr
 
 
+@pytest.mark.slow
 def test_without_weights_the_peak_is_minimised_and_the_sample_time_is_advised(paper):
     result = as_json("tune")
     assert result["format"] == 1 and result["u_peak"][0] <= 24.5 and "minimize" not in result

@@ -57,6 +57,7 @@ def reopened(folder, result):
 
 
 @needs_a_compiler
+@pytest.mark.slow
 def test_a_schedule_reaches_its_target_and_hands_over():
     names = {"state_names": ["*/ #error \\", "??/ θ /*"], "sample_time": 0.1, "target": [2, 0], "u_max": 25}
     Path("plant.json").write_text(json.dumps(KEYS | names))
@@ -108,6 +109,7 @@ def test_an_integrator_meets_its_specifications_and_does_not_wind_up():
 
 
 @needs_a_compiler
+@pytest.mark.slow
 def test_a_constant_gain_for_variants_of_a_physical_model():
     text = 'A = "[0 1; -k/m -0.1/m]"\nB = "[0; 1/m]"\nC = [1, 0]\n[parameters]\nk = 4\nm = [1, 1.3]'
     Path("mass.toml").write_text(text)
@@ -129,6 +131,7 @@ def test_what_cannot_become_firmware_is_refused(paper, identity):
 
 
 @pytest.mark.parametrize("kind", ["tune", "design"])
+@pytest.mark.slow
 def test_a_format_2_result_opens_whole(kind):
     path = Path(__file__).with_name(f"format-2-{kind}.json")
     stored, result = json.loads(path.read_text()), as_json(kind, path, "--minimize", "none")

@@ -29,6 +29,7 @@ def test_partials_match_the_literal_equations_and_an_ode_solver(seed):
 
 
 @pytest.mark.parametrize("inputs", [*map(plants.easy, range(3)), HARD["Q zero, undamped"], HARD["not stabilisable"]])
+@pytest.mark.slow
 def test_partials_match_unrolled_autodiff(inputs):
     check = lqrjax.check_derivatives(*plants.posed(*inputs))
     assert check.ok
@@ -62,6 +63,7 @@ def along(jacobian, direction):
 @pytest.mark.parametrize(
     "inputs", [plants.easy(0), (*HARD["Q zero, undamped"][:5], 3.0)], ids=["closed form", "doubling"]
 )
+@pytest.mark.slow
 def test_every_input_has_its_derivative(inputs):
     point = (*plants.posed(*inputs, X0, T0), jnp.asarray(0.7))
     jacobian, rng = reverse(point), np.random.default_rng(0)
@@ -80,6 +82,7 @@ def test_every_input_has_its_derivative(inputs):
 
 
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.slow
 def test_gradients_of_hard_problems_match_high_precision(name):
     inputs, rng = HARD[name], np.random.default_rng(1)
     change = [np.asarray(M) * rng.normal(size=np.shape(M)) for M in inputs]
@@ -102,6 +105,7 @@ def shared_gradient(scale, problems, weights, used):
     return jax.grad(lambda s: jnp.where(used, jax.vmap(member, (0, 0, None))(problems, weights, s), 0).sum())(scale)
 
 
+@pytest.mark.slow
 def test_a_failed_member_spoils_a_shared_gradient_only_if_it_is_used():
     healthy = [plants.easy(0), HARD["Q zero, undamped"]]
     too_short = (*plants.easy(0)[:5], 0.05)  # solved, but asked about a time past its horizon
@@ -116,6 +120,7 @@ def test_a_failed_member_spoils_a_shared_gradient_only_if_it_is_used():
         assert np.isnan(gradient(healthy + failing, used | (np.arange(len(used)) == k)))
 
 
+@pytest.mark.slow
 def test_members_that_share_their_weights_and_time_each_count_once():
     problem, weights = plants.posed(*plants.easy(0))
     starts = np.array([X0, 2 * X0[::-1], [1, np.nan, 1]])

@@ -44,6 +44,7 @@ def test_agrees_with_the_recursion(count, discrete):
 
 
 @pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.slow
 def test_hard_problems_are_accurate_or_have_a_status(discrete):
     found = []
     for seed in range(90):
@@ -93,6 +94,7 @@ def test_times_between_and_beside_samples():
     assert error(np.einsum("tij,tj->ti", phi, between[::-1]), between) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_target():
     A, B, target = np.array([[0, 1, 0], [-2, -1, 1], [0, 0, -3]]), np.array([[0, 0], [0, 0], [1, 2]]), [1, 0, 2]
     for timing in ({}, {"sample_time": 0.1}):
@@ -121,6 +123,7 @@ def unrolled(A, B, Q, R, Sf, h, count=13):
     return X0 @ S @ X0 / 2 + x.sum() + us[-1, 0] + us[5, 1]
 
 
+@pytest.mark.slow
 def test_gradients_agree_with_unrolled_autodiff():
     def ours(A, B, Q, R, Sf, h):
         solution = solve(Problem(A, B, X0, 13 * h, sample_time=h), Weights(Q, R, Sf))
@@ -136,6 +139,7 @@ def test_gradients_agree_with_unrolled_autodiff():
         assert max(map(error, gradients, exact(*inputs))) < 1e-9
 
 
+@pytest.mark.slow
 def test_check_derivatives_by_both_methods():
     for scale in (1, 0):
         assert lqrjax.check_derivatives(*sampled(A, B, scale * Q, R, Sf, TF, 13, discrete=True)).max_error < 1e-7
@@ -157,6 +161,7 @@ def test_peaks_at_and_between_samples(name):
     assert np.allclose(peaks_of(*posed, 13), exact, rtol=1e-3, atol=1e-7 * exact[7:].max())
 
 
+@pytest.mark.slow
 def test_rates_and_gains_in_continuous_time():
     for name in ("plain", "many samples", "rings for long"):
         posed = plants.posed(*PEAKED[name][:6], X0)

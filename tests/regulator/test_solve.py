@@ -109,6 +109,7 @@ def test_failure_names_its_cause(inputs, status, words):
     assert caught.value.status == status
 
 
+@pytest.mark.slow
 def test_a_batch_switches_and_fails_per_member():
     healthy = [plants.easy(0), HARD["Q zero, undamped"], HARD["Q zero, unstable with an integrator"]]
     members = [plants.posed(*inputs) for inputs in healthy + [case[0] for case in FAILURES]]
@@ -181,6 +182,7 @@ def test_S_solves_the_riccati_equation(seed, share, undamped):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-6), (np.float32, 1e-3)])
 @given(seed=seeds)
+@pytest.mark.slow
 def test_accurate_or_a_status(dtype, tolerance, seed):
     inputs = [np.asarray(M, dtype) for M in plants.hard(seed)]
     solution = lqrjax.solve(*plants.posed(*inputs), throw=False)

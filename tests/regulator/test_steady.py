@@ -71,6 +71,7 @@ def test_keywords_beside_a_system_keep_their_meaning():
         lqrjax.lqr(system, 3, Q=2.0)
 
 
+@pytest.mark.slow
 def test_advice_names_integrators_and_states_that_can_be_left_out():
     with pytest.raises(lqrjax.SolveError, match=r"integrator 0.*zero at the origin") as caught:
         lqrjax.lqr([[0, 1], [0, -1.875]], [0, 125], np.ones(3), 1, integral_action=[[0, 1]])

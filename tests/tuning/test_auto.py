@@ -36,6 +36,7 @@ def test_generated_goals_are_met_in_few_steps_without_overshoot():
 
 
 @pytest.mark.parametrize(("Q", "Sf"), [([0, 0], [0, 0]), ([1, 0], [0, 0]), ([0, 0], [1, 1]), (np.ones((2, 2)), [0, 1])])
+@pytest.mark.slow
 def test_singular_starts(paper, Q, Sf):
     start = Weights(Q, 1, Sf)
     tuned = tune(paper, start)
@@ -108,6 +109,7 @@ def test_differentiating_is_an_error(paper):
             transformed(10.0)
 
 
+@pytest.mark.slow
 def test_structure(paper):
     start, structure = Weights([[1, 1 / 3], [1 / 3, 1]], 0.7, [1, 0]), Structure("diagonal", "fixed", "diagonal")
     for tf in (10, 4):
@@ -120,6 +122,7 @@ def test_structure(paper):
         Structure(R="free")
 
 
+@pytest.mark.slow
 def test_float32_and_the_step_limit():
     with jax.enable_x64(False):
         problem = lqrjax.examples.oscillator().problem
@@ -132,6 +135,7 @@ def test_float32_and_the_step_limit():
     assert short.status == Status.MAX_STEPS and short.steps == 1
 
 
+@pytest.mark.slow
 def test_members_of_a_vmap_end_as_they_do_alone(paper):
     problems = [paper, SLOW_MODE, Problem(paper.A * np.nan, paper.B, paper.x0, 1), plants.goal(0, 2, 1)[0]]
     batch = jax.jit(jax.vmap(tune))(plants.stacked(problems))

@@ -33,6 +33,7 @@ def numbers(tuned):
     return np.column_stack([tuned.status, tuned.steps, tuned.cost, tuned.weights.to_vector()])
 
 
+@pytest.mark.slow
 def test_members_end_as_they_do_alone():
     (problem, tol), tuned = variations(SIZE), run()
     assert tuned.history is None and tuned.status[FAILING] == Status.NON_FINITE_INPUT and tuned.ok.sum() == SIZE - 1
@@ -44,6 +45,7 @@ def test_members_end_as_they_do_alone():
     assert len(set(tuned.steps.tolist())) > 3
 
 
+@pytest.mark.slow
 def test_any_size_reuses_one_program():
     whole = numbers(run())
     compiled = _run_chunks._cache_size()
@@ -52,6 +54,7 @@ def test_any_size_reuses_one_program():
     assert _run_chunks._cache_size() == compiled
 
 
+@pytest.mark.slow
 def test_the_default_method_with_history_and_more_members_than_lanes():
     problem, tol = variations(300)
     tuned = tune_batch(problem, tol=tol, history=True, max_steps=10)
@@ -62,6 +65,7 @@ def test_the_default_method_with_history_and_more_members_than_lanes():
         assert np.array_equal(member.history.y_f[member.steps], member.y_f)
 
 
+@pytest.mark.slow
 def test_a_progress_bar_only_when_wanted(capfd):
     run()
     assert capfd.readouterr().err == ""
@@ -89,6 +93,7 @@ numpy.save(out, numbers(run()))
 
 
 @pytest.mark.parametrize("processes", [1, 2], ids=["two devices", "two processes"])
+@pytest.mark.slow
 def test_spreading_gives_the_results_of_one_device(processes, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

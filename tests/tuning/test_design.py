@@ -102,6 +102,7 @@ def test_bad_arguments_are_named():
         jax.grad(lambda time: design(PITCH, asked(time)).K.sum())(1.0)
 
 
+@pytest.mark.slow
 def test_the_quickest_diagonal_gain_for_variants_of_a_discrete_plant_under_vmap():
     B = np.array([[0.005], [0.1]]) * np.array([1, 0.8, 1.2])[:, None, None]
     plant, specs = Plant([[1, 0.1], [0, 1]], B, [1, 0], sample_time=0.1, discrete=True), Specs(step=1, overshoot=5)

@@ -7,11 +7,13 @@ from lqrjax import Limits, Problem, Status, Weights, examples, tune
 from lqrjax.analysis import peaks_of
 from tests import plants, reference
 from tests.reference import confirm
+from tests.tuning.test_minimize import proved
 
 
 @pytest.mark.parametrize(
     "limits", [Limits(25), Limits(18), Limits(x_max=[11, 10]), Limits(40, [12, np.inf]), Limits(np.inf)]
 )
+@pytest.mark.slow
 def test_the_papers_example_within_limits(paper, limits):
     tuned = tune(paper, limits=limits)
     assert tuned.ok
@@ -20,15 +22,19 @@ def test_the_papers_example_within_limits(paper, limits):
     assert np.allclose(tuned.x_peak, x_peak, rtol=1e-3) and np.allclose(tuned.u_peak, u_peak, rtol=1e-3)
 
 
-@pytest.mark.parametrize("u_max", [0, 1, 2.5])
+@pytest.mark.parametrize("u_max", [0, 1, 2, 2.5])
+@pytest.mark.slow
 def test_limits_that_are_too_tight(paper, u_max):
     tuned = tune(paper, limits=Limits(u_max))
-    assert tuned.status == (Status.LIMITS_NOT_MET if u_max > 2 else Status.IMPOSSIBLE) and tuned.steps < 60
+    impossible = proved(paper, [max(u_max, 1e-9)], 1e-5) > 1
+    assert tuned.status == (Status.IMPOSSIBLE if impossible else Status.LIMITS_NOT_MET) and tuned.steps < 60
+    assert u_max == 2 or impossible == (u_max < 2)
     assert f"its u_max of {u_max}." in tuned.message
     assert lqrjax.solve(paper, tuned.weights).ok
 
 
 @pytest.mark.parametrize("volts", [24, 48])
+@pytest.mark.slow
 def test_a_goal_that_needs_the_final_state_pinned(volts):
     A = [[0, 1, 0, 0], [0, -10, 1, 0], [0, -0.02, -2, 0], [0, 0, 0, -1]]  # a motor; the idle state reuses a shape
     motor, limits = Problem(A, [0, 0, 2, 0], [1, 0, 0, 0], 3), Limits(volts)
@@ -66,6 +72,7 @@ def test_peaks_between_samples(A, B, x0, tf, Q, R, Sf):
     )
 
 
+@pytest.mark.slow
 def test_peaks_of_beating_modes_over_thousands_of_cycles():
     A = np.array([[0, 1, 0, 0], [-1, 0, 0.002, 0], [0, 0, 0, 1], [0.002, 0, -1.001, -1e-4]])
     posed = Problem(A, [0, 0, 0, 1], [1, 0, 0, 0], 2e4), Weights(np.zeros(4), 1, np.ones(4))
@@ -75,6 +82,7 @@ def test_peaks_of_beating_modes_over_thousands_of_cycles():
 
 
 @pytest.mark.parametrize("name", ["oscillator", "cart_pole", "quadrotor", "rendezvous"])
+@pytest.mark.slow
 def test_examples(name):
     example = getattr(examples, name)()
     assert (len(example.state_names), len(example.input_names)) == example.problem.B.shape
@@ -83,6 +91,7 @@ def test_examples(name):
     confirm(example.problem, tuned.weights, example.tol, example.limits)
 
 
+@pytest.mark.slow
 def test_shared_weights_meet_the_goal_for_every_member():
     masses, limits = np.linspace(0.7, 1.4, 11), Limits(60)
     members = [examples.oscillator(mass).problem for mass in masses]

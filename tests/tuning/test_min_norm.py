@@ -25,6 +25,7 @@ def test_second_row_of_table_2(paper):
     assert round(float(tuned.cost)) == 158
 
 
+@pytest.mark.slow
 def test_converges_in_the_default_float32():
     with jax.enable_x64(False):
         problem = Problem(A=[[0, 1], [-0.64, -0.16]], B=[0, 1], x0=[10, 10], tf=10)
@@ -69,6 +70,7 @@ def test_each_way_of_missing_has_a_status(paper, identity):
     assert {Status.FROZEN, Status.MAX_STEPS} <= statuses
 
 
+@pytest.mark.slow
 def test_a_thousand_plants_in_a_batch_match_one_by_one():
     rng = np.random.default_rng(0)
     problems = [
@@ -84,6 +86,7 @@ def test_a_thousand_plants_in_a_batch_match_one_by_one():
     assert np.allclose(batch.weights.to_vector(), alone.weights.to_vector(), rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_structure_is_kept_and_limits_are_only_checked(paper):
     start, structure = Weights([[1, 0.1], [0.1, 1]], 1, [1, 1]), lqrjax.Structure(Q="diagonal", R="fixed")
     loose, tight = (tune(paper, start, structure=structure, limits=lqrjax.Limits(u), tol=1e-3) for u in (1e3, 20))

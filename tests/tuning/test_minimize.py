@@ -22,6 +22,7 @@ def test_the_least_peak_of_the_papers_example(paper):
     assert u[0] < 14 and K.max() <= 1000 * np.abs(lqrjax.solve(paper, tuned.weights).K(0.0)).max()
 
 
+@pytest.mark.slow
 def test_the_least_peak_is_never_above_the_quick_one():
     ratios = []
     for seed in range(12):
@@ -34,6 +35,7 @@ def test_the_least_peak_is_never_above_the_quick_one():
     assert max(ratios) < 1.02 and np.median(ratios) < 0.7
 
 
+@pytest.mark.slow
 def test_the_shortest_sampled_horizon_in_a_batch(paper):
     problem, bounds = Problem(paper.A, paper.B, paper.x0, 3.0, sample_time=0.05, target=[1, 0]), [10.0, 40.0]
     tuned = lqrjax.tune_batch(problem, limits=Limits(np.array(bounds)[:, None], rate_max=400), minimize="tf")
@@ -76,6 +78,7 @@ def proved(problem, u_max, tol):
     return float(terminal_factor(Task(problem, Weights.identity(n, m), np.array(tol), np.r_[[np.inf] * n, u_max])))
 
 
+@pytest.mark.slow
 def test_the_bound_is_close_to_that_of_a_linear_program():
     for seed in range(8):
         A, B, *_ = plants.easy(seed)
@@ -83,6 +86,7 @@ def test_the_bound_is_close_to_that_of_a_linear_program():
         assert 0.98 < proved(problem, [1, 1], 1e-9) / least_peak(problem) <= 1
 
 
+@pytest.mark.slow
 def test_no_goal_made_from_known_weights_is_called_impossible():
     found = []
     for seed in range(120):
@@ -93,6 +97,7 @@ def test_no_goal_made_from_known_weights_is_called_impossible():
     assert len(found) > 100 and 0.5 < max(found) <= 1
 
 
+@pytest.mark.slow
 def test_an_impossible_goal_says_what_any_controller_needs():
     mass = Problem([[0, 1], [0, 0]], [0, 1], [1, 0], 1)  # full thrust, then full brake: u T^2 = 4
     tuned = tune(mass, limits=Limits(1))

@@ -14,6 +14,7 @@ def held(problem, count=100, **more):
     return Problem(problem.A, problem.B, problem.x0, problem.tf, sample_time=problem.tf / count, **more)
 
 
+@pytest.mark.slow
 def test_generated_goals():
     met = 0
     for seed in range(43):
@@ -24,6 +25,7 @@ def test_generated_goals():
     assert met >= 41
 
 
+@pytest.mark.slow
 def test_each_limit_is_kept(paper):
     free = sampled_peaks(held(paper), tune(held(paper), limits=Limits(**FREE)).weights)[2:]
     for name, peak in zip(FREE, free, strict=True):
@@ -33,6 +35,7 @@ def test_each_limit_is_kept(paper):
         confirm(held(paper), tuned.weights, limits=limits)
 
 
+@pytest.mark.slow
 def test_a_sample_time_that_hides_a_mode_is_named():
     problem = Problem([[0, 1], [-1, 0]], [0, 1], [1, 1], 10 * np.pi, sample_time=np.pi)
     tuned = tune(problem, limits=Limits(**FREE))
@@ -43,6 +46,7 @@ def test_a_sample_time_that_hides_a_mode_is_named():
     )
 
 
+@pytest.mark.slow
 def test_the_papers_method_on_a_discrete_plant(paper):
     A, B = np.split(scipy.linalg.expm(0.1 * np.pad(np.hstack([paper.A, paper.B]), ((0, 1), (0, 0))))[:2], [2], axis=1)
     problem = Problem(A, B, paper.x0, 100, discrete=True)

@@ -28,6 +28,7 @@ def test_any_parameters_give_valid_weights(form):
         assert lqrjax.linalg._diagnosis.indefinite(weights.R, Q=weights.Q, Sf=weights.Sf) == ""
 
 
+@pytest.mark.slow
 def test_fixed_entries_survive_weight_decay():
     structure, optimizer = Structure("diagonal", "fixed", "full"), optax.adamw(0.1, weight_decay=0.5)
     model = TrainableWeights(START, structure)
@@ -40,6 +41,7 @@ def test_fixed_entries_survive_weight_decay():
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.slow
 def test_singular_starts_reach_a_definite_target(optimizer):
     start = Weights(np.zeros((3, 3)), np.eye(2), np.ones((3, 3)))
     assert np.allclose(TrainableWeights(start)().to_vector(), start.to_vector(), atol=1e-9)
@@ -48,6 +50,7 @@ def test_singular_starts_reach_a_definite_target(optimizer):
     assert np.allclose(fitted.history[0], distance(start)) and distance(fitted.weights) < 1e-10
 
 
+@pytest.mark.slow
 def test_inverse_lqr_by_lbfgs():
     A, B, truth = np.array([[0, 1], [-0.64, -0.16]]), np.array([0, 1.0]), np.array([7.0, 0.3])
     K = lqrjax.lqr(A, B, truth, 1).K
@@ -60,6 +63,7 @@ def test_inverse_lqr_by_lbfgs():
     assert fitted.ok and np.allclose(fitted.weights.Q, np.diag(truth), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_run_that_diverges_says_so_and_keeps_its_best():
     fitted = fit(lambda w: jnp.log(w.Q[0, 0] - 0.5), Weights.identity(2, 1), optax.adam(0.02), steps=50)
     assert fitted.status == Status.DIVERGED and np.isnan(fitted.history[-1])
