@@ -1,6 +1,7 @@
 """Tuning a controller that samples and holds. Each success is confirmed by the textbook recursion."""
 
 import numpy as np
+import pytest
 import scipy.linalg
 
 from lqrjax import Limits, Problem, Status, tune
