@@ -116,10 +116,9 @@ class Responses:
 
         with np.errstate(divide="ignore"):
             decibels = 20 * np.log10(np.abs(L[:, kept]))
+        factors = f"over {down.max():.2g}" if np.isinf(up.min()) else f"from {down.max():.2g} to {up.min():.3g}"
         return [
-            functools.partial(
-                bode, decibels, 0, f"gain margin: x{down.max():.2g} to x{up.min():.3g}", "loop gain (dB)"
-            ),
+            functools.partial(bode, decibels, 0, f"gain margin: factors {factors}", "loop gain (dB)"),
             functools.partial(
                 bode, phase, -180, f"phase margin {margins[0]:.3g}°, delay {margins[1]:.2g}", "phase (deg)"
             ),

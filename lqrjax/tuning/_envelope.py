@@ -266,15 +266,9 @@ class EnvelopeGoal(eqx.Module):
         met = feasible & (jnp.isinf(request.bounds[n : n + m]).any() | (effort <= CLEARANCE))
         objective = jnp.log(jnp.maximum(effort, tiny(effort))) + self._alarm(gains.K)
         status = first_failure((status != Status.OK, status), (~solved, Status.UNSTABLE_LOOP))
-        trial = Trial(
-            Candidate(weights, gains),
-            jnp.where(solved, violation, jnp.inf),
-            objective,
-            feasible,
-            met,
-            0 * effort,
-            status,
-        )
+        over = jnp.where(jnp.isinf(request.bounds[n : n + m]).any(), 0, jnp.log(jnp.maximum(effort / CLEARANCE, 1)))
+        violation, distance = (jnp.where(solved, X, jnp.inf) for X in (violation, violation + PRICE * over))
+        trial = Trial(Candidate(weights, gains), violation, objective, feasible, met, 0 * effort, status, distance)
         return trial, details
 
     def _response_rows(self, gains: Gains, details: _Details) -> tuple[Gains, Gains | None]:

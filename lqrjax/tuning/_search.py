@@ -44,6 +44,7 @@ class Trial(NamedTuple):
     met: Flag  # feasible, and within any bound on the objective
     slack: Scalar  # e-folds by which it is needlessly far inside the goal
     status: Code
+    distance: Scalar  # ranks the misses: the violation, and that of any bound on the objective
 
 
 class Start(NamedTuple):
@@ -134,7 +135,7 @@ def begin(goal: Goal, max_steps: int, history: bool) -> Search:
         jax.eval_shape(lambda goal, weights: goal.linearise(*goal.evaluate(weights)), goal, record.weights),
     )
     far, zero, no = jnp.full_like(model.excess[0], jnp.inf), jnp.int32(0), jnp.bool_(False)
-    here, best = _Point(far, far, chart, model), Trial(record, far, far, no, no, far, zero)
+    here, best = _Point(far, far, chart, model), Trial(record, far, far, no, no, far, zero, far)
     rows = jax.tree.map(lambda leaf: jnp.full((max_steps + 1, *leaf.shape), jnp.nan, leaf.dtype), record)
     return Search(
         control=_Control(zero + START, far, zero, far, zero, no),
@@ -248,7 +249,7 @@ def _after_descending(search: Search, anchor: _Point, trial: Trial, step: Vector
 
 def _is_better(trial: Trial, best: Trial) -> Flag:
     by_objective = (trial.met > best.met) | ((trial.met == best.met) & (trial.objective < best.objective))
-    return jnp.where(best.feasible, trial.feasible & by_objective, trial.feasible | (trial.violation < best.violation))
+    return jnp.where(best.feasible, trial.feasible & by_objective, trial.feasible | (trial.distance < best.distance))
 
 
 def take_turn(goal: Goal, search: Search, max_steps: int) -> Search:

@@ -156,7 +156,8 @@ class TerminalGoal(eqx.Module):
         violation = jnp.where(feasible, 0, jnp.where(solved, violation + eps(tol), jnp.inf))
         record = Record(weights, members.y_f, members.cost, members.y_error, share)
         objective = jnp.log(jnp.maximum(effort, tiny(tol)))
-        return Trial(record, violation, objective, feasible, met, jnp.log(tol / sizes.max()), status), members
+        slack = jnp.log(tol / sizes.max())
+        return Trial(record, violation, objective, feasible, met, slack, status, violation), members
 
     def _conditions(self, trial: Trial, chart: Chart, problem: Problem, member: _Member) -> Model:
         """The rows of the paper's Jacobian (Eq. 19) are split into one for `log |y_f|`, which has to fall, and the

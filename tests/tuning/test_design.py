@@ -72,6 +72,11 @@ def test_a_miss_is_stable_and_says_what_binds():
     assert found.status == Status.SPECS_NOT_MET and (found.poles.real < 0).all() and ", over its " in found.message
 
 
+def test_the_nearest_design_does_not_buy_its_miss_with_control():
+    found = design(PITCH, asked(1), limits=within(0.5, gain_max=3))
+    assert not found.ok and found.achieved.u_peak[0] < 1
+
+
 def test_an_impossible_request_is_proved_so():
     chain = Plant([[0, 1, 0], [0, 0, 0], [0, 0, -1]], [0, 1, 0], [1, 0, 0])
     found = design(chain, asked(1), limits=within(0.5))
