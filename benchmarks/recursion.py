@@ -16,14 +16,15 @@ from tests import plants
 from tests.reference import error
 
 Inputs = dict[str, Any]
-BUDGET = 1.5
+BUDGET = 1.0
 
 
 def constant(n: int) -> Inputs:
     rng, m = np.random.default_rng(n), n // 2
     weights = {name: plants.definite(rng, size) for name, size in (("Q", n), ("R", m), ("Sf", n))}
+    A = np.eye(n) + 0.1 * rng.normal(size=(n, n)) / n**0.5
     return {
-        "A": np.eye(n) + 0.1 * rng.normal(size=(n, n)) / n**0.5,
+        "A": 0.99 * A / np.abs(np.linalg.eigvals(A)).max(),  # stable, since the peer's costate runs through A alone
         "B": 0.1 * rng.normal(size=(n, m)),
         "x0": rng.normal(size=n),
         **weights,
@@ -68,7 +69,8 @@ def our_cost(inputs: Inputs, steps: Any) -> jax.Array:
 
 def compared(ours: Callable[[], Any], theirs: Callable[[], Any]) -> list[str]:
     (value, gradient), (exact, slope) = ours(), theirs()
-    assert max(error(value, exact), *(error(gradient[name], slope[name]) for name in "ABQR")) < 1e-6
+    distances = [error(value, exact), *(error(gradient[name], slope[name]) for name in "ABQR")]
+    assert max(distances) < 1e-6, distances
     mine, other = best(ours, BUDGET), best(theirs, BUDGET)
     return [seconds(mine), seconds(other), f"{other / mine:.1f}x"]
 

@@ -12,7 +12,7 @@ import slycot
 import lqrjax
 from benchmarks._timing import best, hardware, once, seconds, table
 
-BATCH = {2: 16384, 4: 8192, 8: 2048, 32: 128}
+BATCH = {2: 16384, 4: 8192, 8: 2048, 32: 128, 128: 8}
 AGREEMENT = 1e-6  # the peers' own error on the worst member
 
 
