@@ -1,5 +1,6 @@
 import gc
 import os
+import time
 from pathlib import Path
 
 import hypothesis
@@ -31,6 +32,16 @@ hypothesis.settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 def pytest_addoption(parser):
     parser.addoption("--cases", type=Path, help="a folder of public test cases; each size in it has to be compiled")
     parser.addoption("--scipy", action="store_true", help="run SciPy's own solver tests on lqrjax.linalg")
+
+
+@pytest.fixture(autouse=True)
+def few_enough_programs():
+    """Each compiled kernel is mapped into memory, and Linux allows a process 65,530 mappings."""
+    start, maps = time.monotonic(), Path("/proc/self/maps")
+    yield
+    if time.monotonic() - start > 0.5 and maps.exists() and maps.read_bytes().count(b"\n") > 36_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -44,3 +44,4 @@ if __name__ == "__main__":
     for name in sys.argv[1:]:
         print(f"== {name}", flush=True)
         run_page(Path(name))
+        jax.clear_caches()  # or the process may run out of memory mappings
