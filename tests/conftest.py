@@ -8,17 +8,14 @@ import jax
 import pytest
 
 import lqrjax
+from lqrjax.cli._runtime import ask_for_quick_code
 
 jax.config.update("jax_enable_x64", True)
 # The strictest rules that a user can ask for. The manual and the notebooks run under the default ones.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
-# Compiling is nearly all of the suite's time, so XLA is asked for quick code. Set XLA_FLAGS, even to "", to overrule.
-_older = jax.__version_info__ < (0, 11)
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=0" + _older * " --xla_cpu_use_fusion_emitters=false"
-)
+ask_for_quick_code()  # compiling is nearly all of the suite's time. Set XLA_FLAGS, even to "", to overrule
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 20, 100)  # tracing makes many objects that stay; collecting often is a quarter of its time
 

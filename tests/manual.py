@@ -5,7 +5,6 @@ a `c` block as `main.c`. In an `sh` block, each line that begins with `lqrjax` o
 """
 
 import contextlib
-import os
 import re
 import shlex
 import subprocess
@@ -14,6 +13,8 @@ import tempfile
 from pathlib import Path
 
 import jax
+
+from lqrjax.cli._runtime import ask_for_quick_code
 
 FILES = {"toml": "plant.toml", "c": "main.c"}
 
@@ -38,9 +39,7 @@ def run_page(page):
 
 
 if __name__ == "__main__":
-    older = jax.__version_info__ < (0, 11)  # quick code, as in the tests and the command
-    flags = "--xla_backend_optimization_level=0" + older * " --xla_cpu_use_fusion_emitters=false"
-    os.environ.setdefault("XLA_FLAGS", flags)
+    ask_for_quick_code()
     for name in sys.argv[1:]:
         print(f"== {name}", flush=True)
         run_page(Path(name))

@@ -17,12 +17,17 @@ def limit_threads() -> None:
             os.environ.setdefault(f"{library}_THREADS", "1")
 
 
+def ask_for_quick_code() -> None:
+    """Less optimised code, which compiles sooner. Call this before JAX computes anything. `XLA_FLAGS` overrules it."""
+    older = importlib.metadata.version("jaxlib").startswith("0.10.")  # later ones abort on this flag
+    flags = "--xla_backend_optimization_level=0" + older * " --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
+
+
 def start_jax(states: int, report: Callable[[bool], None]) -> None:
     """Call this before JAX computes anything. What the user has set in the environment stays."""
     if "jax" not in sys.modules and states <= QUICK_CODE_STATES:
-        older = importlib.metadata.version("jaxlib").startswith("0.10.")  # later ones abort on this flag
-        flags = "--xla_backend_optimization_level=0" + older * " --xla_cpu_use_fusion_emitters=false"
-        os.environ.setdefault("XLA_FLAGS", flags)
+        ask_for_quick_code()
     gc.disable()  # tracing makes many objects that stay, so collecting is wasted in a process that soon ends
     import jax
 
