@@ -67,7 +67,7 @@ def large_solve(n: int = 200) -> list[str]:
     keys = {"A": rng.normal(size=(n, n)) / n**0.5, "B": rng.normal(size=(n, n // 2)), "x0": np.ones(n), "tf": 5.0}
     job, problem, weights = make_job(keys, []), lqrjax.Problem(**keys), lqrjax.Weights.identity(n, n // 2)
     assert np.isfinite(solve_job(job).final.peaks[:n]).all()
-    whole, bare = best(lambda: solve_job(job).met), best(lambda: lqrjax.solve(problem, weights).cost)
+    whole, bare = best(lambda: solve_job(job).goal_met), best(lambda: lqrjax.solve(problem, weights).cost)
     return row(f"`lqrjax solve` at {n} states, compiling aside, beside the bare `solve`", whole, bare)
 
 

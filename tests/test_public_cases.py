@@ -4,6 +4,7 @@ import dataclasses
 import json
 
 import numpy as np
+import pytest
 
 import lqrjax
 from lqrjax import linalg
@@ -142,6 +143,20 @@ def test_least_peaks(cases):
     near = np.mean(np.array(ratios) <= 1.1)
     print(f"median {np.median(ratios):.3f} of the least known; {near:.0%} within 10%; {np.median(solves)} solves")
     assert np.median(ratios) <= 1 and near >= 0.8 and np.median(solves) <= 100
+
+
+@pytest.mark.usefixtures("cases")  # only to opt in: each plant compiles two searches
+@pytest.mark.parametrize("name", ["oscillator", "cart_pole", "quadrotor", "rendezvous"])
+def test_a_sweep_finds_no_shorter_horizon(name):
+    example = getattr(lqrjax.examples, name)()
+    goal = {"tol": example.tol, "limits": example.limits}
+    shortest = lqrjax.tune(example.problem, minimize="tf", **goal)
+    assert shortest.ok
+    reference.confirm(dataclasses.replace(example.problem, tf=shortest.tf), shortest.weights, *goal.values())
+    shares = np.linspace(0.94, 0.5, 12)
+    met = [s for s in shares if lqrjax.tune(dataclasses.replace(example.problem, tf=s * shortest.tf), **goal).ok]
+    print(f"tf = {shortest.tf:.4g} from {example.problem.tf:g}, in {shortest._solves} solves; shorter: {met}")
+    assert not met
 
 
 def test_proofs(cases):

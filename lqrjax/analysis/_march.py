@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from lqrjax._core import (
+    Code,
     Flag,
     Matrix,
     Scalar,
@@ -40,6 +41,7 @@ HIDDEN = 3e-4  # the share of a peak by which a crest between two points may exc
 FINEST = 2.0**-16  # of the time to go: the shortest stride in continuous time
 MOST_WINDOWS = 2**20
 MOST_GAIN_WINDOWS = 2**11  # in continuous time: some hundreds of cycles of a gain that rings at its very peak
+HASTY_WINDOWS = 24  # after so many, gains are resolved only if that could decide a goal
 
 
 class Marched(NamedTuple):
@@ -54,6 +56,7 @@ class _March(NamedTuple):
     z: Vector
     before: Vector  # the channels at the point before this window
     found: Marched
+    windows: Code
     running: Flag
 
 
@@ -101,12 +104,16 @@ def _trajectory(extremal: SampledExtremal, z: Vector, stride: Scalar, window: An
     return zs[WINDOW], jnp.hstack([x, jnp.abs(u), jnp.abs(rate)]), delays
 
 
-def march(extremal: Extremal, scale: Vector, counts: tuple[int, int], *, separately: bool = False) -> Marched:
+def march(
+    extremal: Extremal, scale: Vector, counts: tuple[int, int], *, settle: Any = True, limit: float | None = None
+) -> Marched:
     """The highest peaks of the scaled channels `[x, u, rate, K]`, as many of them as `scale` covers.
 
     `counts` says how many to give for the trajectory and for the gains. In continuous time only the gains are searched.
-    With `separately`, each channel's own peak is resolved, and not only the highest of all.
+    Without a `limit`, each channel's own peak is resolved. With one only the highest of all is, and the gains only
+    where they come near it. A long search of the gains is cut short once they are past it, or unless it is to `settle`.
     """
+    separately = limit is None
     extremal, scale = lax.stop_gradient((extremal, scale))
     horizon, (n, m), sampled = extremal.horizon, extremal.horizon.B.shape, isinstance(extremal, SampledExtremal)
     unit = extremal.sample_time if isinstance(extremal, SampledExtremal) else 1.0
@@ -138,6 +145,10 @@ def march(extremal: Extremal, scale: Vector, counts: tuple[int, int], *, separat
         largest = jnp.maximum(state.found.largest, y.max(axis=0))
         alike = (group[:, None] == group) if separately else (is_gain[:, None] == is_gain)
         enough = jnp.maximum(largest, jnp.where(alike, largest, 0).max(axis=1) * (QUIET if separately else 1))
+        if limit is not None:
+            decides = settle & (jnp.where(is_gain, state.found.largest, 0) <= limit).all()
+            floor = jnp.where(decides | (state.windows < HASTY_WINDOWS), limit / 2, jnp.inf)
+            enough = jnp.where(is_gain, jnp.maximum(enough, floor), enough)
         bend = jnp.where(inside[2:], jnp.maximum(-jnp.diff(y, 2, axis=0), 0), 0)
         doubt = y[1:-1] + bend / 4 > (1 + HIDDEN) * enough
         accepted = ~doubt.any() | (stride <= (1 if sampled else FINEST * state.to_go))
@@ -151,16 +162,15 @@ def march(extremal: Extremal, scale: Vector, counts: tuple[int, int], *, separat
             None if old is None else merged(old, jax.tree.map(lambda field, mine=mine: field[:, mine], new))
             for old, mine in zip(state.found[:2], (~is_gain, is_gain), strict=True)
         ]
-        ahead = _March(
-            to_go[WINDOW], growth * stride, z, y[-2], Marched(lists[0], lists[1], largest), to_go[WINDOW] >= 0
-        )
-        ahead = ahead._replace(running=ahead.running & finite(y))
-        return select(accepted, ahead, state._replace(stride=stride / 4))
+        found, running = Marched(lists[0], lists[1], largest), (to_go[WINDOW] >= 0) & finite(y)
+        ahead = _March(to_go[WINDOW], growth * stride, z, y[-2], found, state.windows, running)
+        return select(accepted, ahead, state._replace(stride=stride / 4))._replace(windows=state.windows + 1)
 
     trajectory = no_peaks(counts[0], scale) if sampled else None
     nothing = Marched(trajectory, no_peaks(counts[1], scale) if is_gain.any() else None, fixed)
     first = jnp.ones_like(horizon.span) if sampled else horizon.span
-    start = _March(horizon.span, first, extremal.z0, jnp.zeros_like(fixed), nothing, extremal.status == Status.OK)
+    solved = extremal.status == Status.OK
+    start = _March(horizon.span, first, extremal.z0, jnp.zeros_like(fixed), nothing, jnp.int32(0), solved)
     end, _ = repeat(advance, start, lambda state: state.running, MOST_WINDOWS if sampled else MOST_GAIN_WINDOWS)
     unknown = jnp.where(end.running | ~finite(end.found.largest), jnp.inf, 0)
     lists = [None if peaks is None else peaks._replace(value=peaks.value + unknown) for peaks in end.found[:2]]

@@ -26,12 +26,20 @@ def channel_counts(n: int, m: int) -> tuple[int, int, int]:
     return n + m, n + 2 * m, n + 2 * m + m * n
 
 
-def find_peaks(extremal: Extremal, scale: Vector, count: int, *, settle: Flag, limit: Any = jnp.inf) -> Peaks:
-    """The `count` highest peaks of the scaled trajectory, then any of the gains. The rest is as in `bisect_peaks`."""
+def find_peaks(
+    extremal: Extremal, scale: Vector, count: int, *, settle: Flag, limit: float, bounded: Any = True
+) -> Peaks:
+    """The `count` highest peaks of the scaled trajectory, then any of the gains.
+
+    With `settle`, it makes sure on which side of `limit` they lie: the gains, and the trajectory if that is `bounded`.
+    """
     trajectory, sampled = channel_counts(*extremal.horizon.B.shape)[1], isinstance(extremal, SampledExtremal)
-    found = [] if sampled else [bisect_peaks(extremal, scale[:trajectory], count, settle=settle, limit=limit)[0]]
+    found = (
+        [] if sampled else [bisect_peaks(extremal, scale[:trajectory], count, settle=settle & bounded, limit=limit)[0]]
+    )
     if sampled or scale.size > trajectory:
-        found += [peaks for peaks in march(extremal, scale, (count, GAIN_PEAKS))[:2] if peaks is not None]
+        marched = march(extremal, scale, (count, GAIN_PEAKS), settle=settle, limit=limit)
+        found += [peaks for peaks in marched[:2] if peaks is not None]
     return jax.tree.map(lambda *lists: jnp.concatenate(lists), *found)
 
 
@@ -47,7 +55,7 @@ def channel_peaks(extremal: Extremal, size: int) -> Vector:
     """The largest absolute value of each of the first `size` channels."""
     ones = jnp.ones(size, extremal.y_f.dtype)
     if isinstance(extremal, SampledExtremal):
-        return march(extremal, ones, (1, 1), separately=True).largest
+        return march(extremal, ones, (1, 1)).largest
     # Only what counts as rounding depends on the scales, so the states are balanced and the rest follow the controls.
     steer = jnp.abs(extremal.first_gain()).sum(axis=1) + jnp.abs(mm(extremal.horizon.steer, extremal.base)).sum(axis=1)
     per_input = 1 / power_of_two(jnp.where(steer > 0, steer, 1))
@@ -55,7 +63,7 @@ def channel_peaks(extremal: Extremal, size: int) -> Vector:
         jnp.concatenate([1 / extremal.frame.d, per_input, per_input * power_of_two(extremal.horizon.span)])[:size]
     )
     found = bisect_peaks(extremal, scale, 1, settle=extremal.status == Status.OK, separately=True)[1] / scale
-    return found if size == len(found) else jnp.append(found, march(extremal, ones, (1, 1), separately=True).largest)
+    return found if size == len(found) else jnp.append(found, march(extremal, ones, (1, 1)).largest)
 
 
 @program(1)

@@ -25,11 +25,13 @@ START, SEEK, DESCEND, RESTORE, SHORTEN = range(5)
 # Lengths are in e-folds of the weights.
 FIRST_RADIUS, LONGEST, SHORTEST = 3.0, 5.0, 0.004
 SEEK_DAMPING = 1e-3  # a direction with a slope below the root of this is not worth following far
-RELUCTANCE = 1.0  # in seeking, the price of an e-fold more of the objective
+RELUCTANCE = 1.0  # outside a descent's own steps, the price of an e-fold more of the objective
 DESCENT_PRICE = 0.01  # of the objective in a descent: so low that the constraints come first
-RESTORATIONS = 5  # Newton's method needs no more, if the step was short enough for it to converge
+RESTORATIONS = 7  # Newton's method needs no more, if the step was short enough for it to converge
+NEAR, SETBACK = 1.5, 3.0  # from a violation this small, a restoring step may add so much: the next one takes it off
 REACH = 2.0  # of a restoring step, in radii
-PROGRESS, DESCENT_PATIENCE = 0.005, 8  # a descent ends after so many trials without that gain
+PROGRESS, DESCENT_PATIENCE = 0.007, 5  # a descent ends after so many steps without that gain
+CATCHING_UP = 0.25  # and one that is behind an earlier start has to gain this share of its lag as well
 OVERSHOOT, SHORTENINGS = math.log(8), 8  # a move that ends this far inside the goal is bisected, so many times at most
 TRIALS_PER_STEP = 12  # only a bound on the loop
 
@@ -168,12 +170,14 @@ def _asked(model: Model, linear: Flag) -> Vector:
     return jnp.where(linear & (model.excess > 0), -jnp.expm1(-model.excess), model.excess)
 
 
-def _step(model: Model, control: _Control) -> Vector:
+def _step(here: _Point, control: _Control) -> Vector:
     """What each phase asks of the model."""
-    descending, restoring = control.phase == DESCEND, control.phase == RESTORE
+    model, descending, restoring = here.model, control.phase == DESCEND, control.phase == RESTORE
     objective, excess = model.kind == OBJECTIVE, _asked(model, control.linear)
-    # A descent asks for an e-fold, and leaves it to the radius how much of that to take. Restoring asks for nothing.
-    excess = excess + objective * jnp.where(descending, 1, jnp.where(restoring, -1e3, 0))
+    # A margin inside the constraints costs more than a short step gains, so it is kept in step with the violation.
+    enough = jnp.where(descending | restoring, (1.5 * here.violation + 0.02) / model.price, jnp.inf)
+    # A descent asks for an e-fold, and leaves it to the radius how much of that to take.
+    excess = jnp.where(objective, excess + descending.astype(excess.dtype), jnp.minimum(excess, enough))
     price = jnp.where(objective, jnp.where(descending, DESCENT_PRICE, RELUCTANCE), model.price)
     # The equalities stand for the curvature of a constraint, so in a descent they weigh as the objective does.
     price = jnp.where(descending & (model.kind == EQUAL), DESCENT_PRICE * price, price)
@@ -233,18 +237,25 @@ def _after_seeking(goal: Goal, search: Search, trial: Trial, step: Vector) -> tu
 def _after_descending(search: Search, anchor: _Point, trial: Trial, step: Vector) -> tuple[_Control, Flag]:
     here, control = search.here, search.control
     restoring, lower = control.phase == RESTORE, jnp.isfinite(trial.violation) & (trial.objective < anchor.objective)
-    arrived = lower & trial.feasible
-    converging = ~restoring | ((trial.violation < here.violation) & (control.tries < RESTORATIONS))
+    arrived, allowed = lower & trial.feasible, here.violation + jnp.where(here.violation < NEAR, SETBACK, 0)
+    converging = ~restoring | ((trial.violation < allowed) & (control.tries < RESTORATIONS))
     going = lower & ~trial.feasible & converging
-    length = jnp.where(restoring, control.radius, norm(step))
-    quality = (anchor.objective - trial.objective) / predicted(anchor.model, search.bisection.step)[1]
+    length, promised = (
+        jnp.where(restoring, control.radius, norm(step)),
+        predicted(anchor.model, search.bisection.step)[1],
+    )
+    quality = (anchor.objective - trial.objective) / promised
     quality = jnp.where(arrived, jnp.where(control.tries > 2, jnp.minimum(quality, 0.5), quality), 0)
-    radius = jnp.where(going, jnp.maximum(length, SHORTEST * 2), _resized(control.radius, length, quality))
+    radius = jnp.where((promised < PROGRESS / 2) & (quality < 0.6), 0, _resized(control.radius, length, quality))
     control = control._replace(
-        phase=jnp.where(going, RESTORE, DESCEND), radius=radius, tries=(control.tries + 1) * going
+        phase=jnp.where(going, RESTORE, DESCEND),
+        radius=jnp.where(going, jnp.maximum(length, SHORTEST * 2), radius),
+        tries=(control.tries + 1) * going,
+        idle=control.idle - going,
     )
     objective = jnp.where(arrived, trial.objective, anchor.objective)
-    return _watched(control, objective, PROGRESS, DESCENT_PATIENCE + RESTORATIONS * going), arrived | going
+    gain = PROGRESS + CATCHING_UP * jnp.maximum(objective - search.best.objective, 0)
+    return _watched(control, objective, gain, DESCENT_PATIENCE), arrived | going
 
 
 def _is_better(trial: Trial, best: Trial) -> Flag:
@@ -260,7 +271,7 @@ def take_turn(goal: Goal, search: Search, max_steps: int) -> Search:
     # Which weights to try.
     share = jnp.where(shortening, (bisection.short + bisection.long) / 2, 1)
     of_start = starting | (shortening & bisection.of_start)
-    step = when(~starting & ~shortening, lambda: _step(here.model, control), bisection.step)
+    step = when(~starting & ~shortening, lambda: _step(here, control), bisection.step)
     moved = Start(here.chart.at(share * step), jnp.bool_(False), jnp.int32(Status.OK))
     start = when(of_start, lambda: goal.start(search.starts - shortening, share, search.best, search.notes), moved)
     exhausted = starting & (start.futile != Status.OK)

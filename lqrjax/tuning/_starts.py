@@ -1,6 +1,5 @@
 """Weights for the paper's goal to start from, and to start again from after a stall."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,7 +17,6 @@ from lqrjax._core import (
     Vector,
     eps,
     eye,
-    finite,
     first_failure,
     inverse,
     is_definite,
@@ -30,7 +28,17 @@ from lqrjax._core import (
     sym,
     when,
 )
-from lqrjax.linalg import Level, NearIdentity, cayley_level, congruent, similar, steady_state, unreachable
+from lqrjax.linalg import (
+    Level,
+    NearIdentity,
+    cayley_level,
+    congruent,
+    exponential,
+    power,
+    similar,
+    steady_state,
+    unreachable,
+)
 from lqrjax.regulator import Factorisation, Problem, Weights, deviation
 from lqrjax.status import Status
 from lqrjax.tuning._limits import BINDING
@@ -42,17 +50,18 @@ LIFT = 1e-3  # of a singular weight's own size: small enough to keep its charact
 FIRST_DECAY, MORE_DECAY = 1.2, 1.6  # what a first restart asks, over the start's shortfall; and each later one
 RESTARTS = 8
 PINNED = 1e8  # on Sf, in the two last resorts. It holds x(tf) at zero, which leaves only u(tf) to bring through zero
-# Starts for the least peak: the share of the needed e-folds that is left to decay, the factor on Q, and the rise of the
-# gain at tf. They run from a final state that is mostly pinned to one that mostly decays.
+# Starts for the least peak: the share of the lacking e-folds that decay supplies; the size of Q, from one that hardly
+# matters within the horizon (0) to a small share of the first start's (1); and the rise of the gain at tf. They
+# alternate between a final state that decays and one that is pinned, since each has its own local minima.
 GENTLE = (
-    (0.15, 1e-4, 300),
-    (0.35, 1e-4, 300),
-    (0.8, 1e-4, 10),
-    (0.25, 1e-2, 700),
-    (0.05, 1e-4, 700),
-    (0.55, 1e-2, 100),
+    (1.2, 0.5, 3),
+    (0.35, 1, 300),
+    (0.15, 0, 300),
+    (0.9, 0, 10),
+    (0.05, 0.5, 700),
+    (0.55, 1, 100),
 )
-ALWAYS_GENTLE = 3  # the others are tried only while the goal is unmet
+ALWAYS_GENTLE = 2  # the others are tried only while the goal is unmet
 FAR = 8.0  # priced e-folds, which is a peak at 1.5 times its bound. A goal that stays this far gets half the guesses
 
 
@@ -165,29 +174,48 @@ def out_of_reach(task: Task, best: Trial, notes: Notes) -> tuple[Flag, Square]:
     return least > tol + 2 * y_error + 100 * eps(tol) * length(x_f), hidden
 
 
+class _Secant(NamedTuple):
+    """The last rate that gave a sound solution. All but the matrices are logarithms."""
+
+    faster: Scalar
+    gain: Scalar
+    slope: Scalar
+    first_gain: Scalar  # NaN until there is one
+    Q: Square
+    Sf: Square
+
+
 def _rising(
-    solved: Callable[[Scalar], tuple[Square, Square]], steer: Matrix, d: Vector, rate: Scalar, rise: Scalar
+    solved: Callable[[Scalar, Scalar], tuple[Square, Square]], steer: Matrix, d: Vector, rate: Scalar, rise: Scalar
 ) -> tuple[Square, Square]:
     """The `Q` for one rate of decay, and as Sf the Riccati solution of a faster one, whose gain is `rise` times higher.
 
     That is the shape in which Sf pins the final state most tightly for its gain. The gain grows as a power of the
-    rate, so the secant method finds it in a few turns.
+    rate, so the secant method finds it in a few turns. A rate makes modes unstable, and doubling loses those that Q
+    hardly weighs. So the factor on Q is raised whenever a solution is spoilt.
     """
 
-    def refine(state: Any, turn: Code) -> tuple[Any, tuple[Square, Square]]:
-        faster, slope, before, first = state  # logarithms
-        Q, Sa = solved(rate * jnp.exp(faster))
-        gain = jnp.log(jnp.abs(mm(steer, Sa) / d).max())
-        first = jnp.where(turn == 0, gain, first)
-        slope = jnp.where(
-            (turn > 0) & (faster != before[0]), jnp.fmax((gain - before[1]) / (faster - before[0]), 0.5), slope
-        )
-        change = jnp.where(jnp.isfinite(gain), jnp.minimum((first + jnp.log(rise) - gain) / slope, 4), -faster / 2)
-        return (faster + change, slope, (faster, gain), first), (Q, Sa)
+    def refine(state: tuple[_Secant, Scalar, Scalar], _: None) -> tuple[tuple[_Secant, Scalar, Scalar], None]:
+        last, faster, factor = state
+        Q, Sa = solved(factor, rate * jnp.exp(faster))
+        gain, first = jnp.log(jnp.abs(mm(steer, Sa) / d).max()), jnp.isnan(last.first_gain)
+        slope = jnp.where(faster != last.faster, jnp.fmax((gain - last.gain) / (faster - last.faster), 0.5), last.slope)
+        new = _Secant(faster, gain, slope, *select(first, (gain, Q), (last.first_gain, last.Q)), Sa)
+        following = faster + jnp.minimum((new.first_gain + jnp.log(rise) - gain) / slope, 4)
+        sound = is_definite(Sa) & jnp.isfinite(gain)
+        return select(sound, (new, following, factor), (last, (faster + last.faster) / 2, 1e3 * factor)), None
 
-    zero = jnp.zeros_like(rate)
-    Qs, Sas = scan(refine, (zero, zero + len(d), (zero, zero), zero), jnp.arange(6))[1]
-    return Qs[0], jnp.where(finite(Sas[-1]), Sas[-1], rise * Sas[0])
+    zero, unknown = jnp.zeros_like(rate), jnp.nan * mm(steer.T, steer)
+    start = _Secant(zero, zero, zero + len(d), zero * jnp.nan, unknown, unknown)
+    (found, _, _), _ = scan(refine, (start, zero, zero + 1), length=8)
+    return found.Q, found.Sf
+
+
+def _free_decay(problem: Problem, d: Vector) -> Scalar:
+    """The e-folds by which the state shrinks over the horizon with no control, if it does."""
+    A, span, x0 = similar(problem.A, d), duration(problem), deviation(problem)
+    flow, _ = power(NearIdentity.plain(A), span) if problem.discrete else exponential(A * span)
+    return jnp.fmax(jnp.log(length(x0) / length(d * mm(flow, x0 / d))), 0)
 
 
 def _restart(task: Task, options: Options, j: Code, share: Scalar, best: Trial, notes: Notes) -> Start:
@@ -204,19 +232,25 @@ def _restart(task: Task, options: Options, j: Code, share: Scalar, best: Trial, 
     if options.minimize == "peak":
         table = jnp.asarray(GENTLE, share.dtype)
         gentle = j < len(table)
-        faster = FIRST_DECAY * needed * MORE_DECAY ** (j - len(table)).astype(share.dtype)
-        decay, effort, rise = jnp.where(gentle, table[j] * jnp.array([needed, 1, 1]), jnp.stack([faster, 1, 1]))
+        faster = FIRST_DECAY * needed * MORE_DECAY ** (j + 1 - len(table)).astype(share.dtype)
+        free = jnp.minimum(_free_decay(problem, d), needed)
+        guess = table[j].at[0].set(free + table[j, 0] * (needed - free))
+        decay, effort, rise = jnp.where(gentle, guess, jnp.stack([faster, 0.5, 1]))
         pin = jnp.ones_like(share)
         count = jnp.where(best.met, ALWAYS_GENTLE, len(table) + ~best.feasible * RESTARTS // 2)
 
     weights = lifted(problem, d, notes.origin, structure)
     A, B, Q = similar(problem.A, d), problem.B / d[:, None], congruent(sym(weights.Q), d)
     rate = share * decay / duration(problem)
-    solved = functools.partial(
-        with_decay, A, B, effort * Q, weights.R, moved=eye(Q) - hidden, discrete=problem.discrete
-    )
+    if options.minimize == "peak":
+        slight = 0.1 / (l1_norm(Q) * l1_norm(_authority(B, weights.R)) * duration(problem) ** 2)
+        effort = slight * (1e-4 / slight) ** effort
+
+    def solved(factor: Any, rate: Scalar) -> tuple[Square, Square]:
+        return with_decay(A, B, factor * effort * Q, weights.R, rate, eye(Q) - hidden, problem.discrete)
+
     wanted, Sa = (
-        _rising(solved, mm(inverse(weights.R), B.T), d, rate, rise) if options.minimize == "peak" else solved(rate)
+        _rising(solved, mm(inverse(weights.R), B.T), d, rate, rise) if options.minimize == "peak" else solved(1, rate)
     )
     # If Q has to stay, the same closed loop is approached by scaling all three.
     scale = jnp.where(l1_norm(Q) > 0, l1_norm(Q) / l1_norm(wanted), 1) if structure.Q == "fixed" else 1

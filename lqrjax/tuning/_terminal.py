@@ -82,35 +82,25 @@ class TerminalGoal(eqx.Module):
     def first_will_do(self) -> bool:
         return not self.descends
 
-    def _scales(self, extremal: Extremal) -> tuple[Matrix, Scalar]:
-        """Over the channels, a row for each search for peaks; and the factor that the gains' row still lacks."""
+    def _scales(self, extremal: Extremal) -> Matrix:
+        """What turns the channels into shares, with a row for each search for peaks."""
         task, (n, m) = self.task, self.task.problem.B.shape[-2:]
-        scale, one = task.per_bound, jnp.ones_like(task.tol)
         if not self.descends:
-            return scale[None], one
+            return task.per_bound[None]
         assert task.bounds is not None
-        group, u_max = np.repeat(np.arange(4), [n, m, m, m * n]), task.bounds[n : n + m]
-        own = (
-            jnp.where(group == 3, scale if "gain_max" in self.options.limited else one, 0)
-            .at[n : n + m]
-            .set(per_u_max(u_max))
-        )
+        group, u_max, per_gain = np.repeat(np.arange(4), [n, m, m, m * n]), task.bounds[n : n + m], task.per_bound
+        if "gain_max" not in self.options.limited:
+            per_gain = 1 / (GAIN_RISE * jnp.abs(extremal.frame.gain(extremal.first_gain())).max())
+        own = jnp.where((group == 3) & jnp.isfinite(per_gain), per_gain, 0).at[n : n + m].set(per_u_max(u_max))
         # An input without a bound may have the highest peak, and then lowering that does nothing for the others.
-        others = jnp.where((group == 3) | ((group == 1) & jnp.isfinite(u_max).all()), 0, scale)
+        others = jnp.where((group == 3) | ((group == 1) & jnp.isfinite(u_max).all()), 0, task.per_bound)
         searched = self.options.limited - {"gain_max"} - ({"u_max"} if m == 1 else set())
-        rise = (
-            one
-            if "gain_max" in self.options.limited
-            else 1 / (GAIN_RISE * jnp.abs(extremal.frame.gain(extremal.first_gain())).max())
-        )
-        return jnp.stack([own, others]) if searched else own[None], jnp.where(jnp.isfinite(rise), rise, 0)
+        return jnp.stack([own, others]) if searched else own[None]
 
     def _peak_factors(self, extremal: Extremal, peaks: Peaks) -> Vector:
         """What turns the value of each peak's channel into its share."""
-        scales, rise = self._scales(extremal)
-        search = np.repeat(np.arange(len(scales)), len(peaks.value) // len(scales))
-        n, m = extremal.horizon.B.shape
-        return scales[search, peaks.channel] * jnp.where(peaks.channel >= n + 2 * m, rise, 1)
+        scales = self._scales(extremal)
+        return scales[np.repeat(np.arange(len(scales)), len(peaks.value) // len(scales)), peaks.channel]
 
     def _solve(self, weights: Weights, problem: Problem) -> _Member:
         tol = self.task.reachable_tol
@@ -122,9 +112,9 @@ class TerminalGoal(eqx.Module):
 
         # Only a trial that could be the answer is searched beyond doubt, and only as to which side of a bound it is on.
         def search(scale: Vector, bounded: Any) -> Peaks:
-            return find_peaks(extremal, scale, PEAKS, settle=bounded & (length(y_f) <= tol), limit=CLEARANCE)
+            return find_peaks(extremal, scale, PEAKS, settle=length(y_f) <= tol, limit=CLEARANCE, bounded=bounded)
 
-        (scales, rise), (n, m) = self._scales(extremal), problem.B.shape
+        scales, (n, m) = self._scales(extremal), problem.B.shape
         bounded = jnp.array([(not self.descends) | jnp.isfinite(self.task.bounds[n : n + m]).all(), True])
         peaks = (
             search(scales[0], bounded[0])
@@ -132,7 +122,6 @@ class TerminalGoal(eqx.Module):
             else lax.map(lambda pair: search(*pair), (scales, bounded))
         )
         peaks = jax.tree.map(jnp.ravel, peaks)
-        peaks = peaks._replace(value=peaks.value * jnp.where(peaks.channel >= n + 2 * m, rise, 1))
         return _Member(factors, y_f, cost, extremal.y_error, peaks.value[0], peaks)
 
     def _shares(self, members: _Member) -> Array:
