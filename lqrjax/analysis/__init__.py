@@ -7,5 +7,5 @@ from lqrjax.analysis._margins import at_crossing, find_crossings, phase_and_dela
 from lqrjax.analysis._peaks import channel_counts, channels_at, find_peaks, peaks_of
 from lqrjax.analysis._reach import Reach, least_factor
 from lqrjax.analysis._response import Crests, Watch, scan_response, signed_at
-from lqrjax.analysis._sampling import loop_gain, sample, simulate, spans_to_show
+from lqrjax.analysis._sampling import even_gains, loop_gain, sample, simulate, spans_to_show
 from lqrjax.analysis._specs import DEFAULT_BAND, Scenario, Specs, as_list, as_scenarios

@@ -60,7 +60,7 @@ class _March(NamedTuple):
     running: Flag
 
 
-def _solve_window(extremal: Extremal, to_go: Vector, stride: Scalar) -> tuple[Array, Array, Array]:
+def solve_window(extremal: Extremal, to_go: Vector, stride: Scalar) -> tuple[Array, Array, Array]:
     """At each point: the gain, its closed loop over one sample, and the transition over the gap that leads to it."""
     horizon, P, sampled = extremal.horizon, extremal.base, extremal.horizon.discrete
     inside, last = to_go >= 0, jnp.where(to_go >= 0, to_go, jnp.inf).min()
@@ -133,7 +133,7 @@ def march(
             closing = (state.to_go <= layer) & (state.stride * WINDOW >= state.to_go)
             stride = jnp.where(closing, state.to_go / (WINDOW - 1), stride)
         to_go = jnp.where(closing & (points == WINDOW - 1), 0, state.to_go - points * stride)
-        window = _solve_window(extremal, to_go, stride)
+        window = solve_window(extremal, to_go, stride)
         z, y = state.z, jnp.abs(jax.vmap(extremal.frame.gain)(window[0])).reshape(len(points), -1)
         delay = jnp.zeros_like(y)
         if isinstance(extremal, SampledExtremal):
@@ -169,8 +169,8 @@ def march(
     trajectory = no_peaks(counts[0], scale) if sampled else None
     nothing = Marched(trajectory, no_peaks(counts[1], scale) if is_gain.any() else None, fixed)
     first = jnp.ones_like(horizon.span) if sampled else horizon.span
-    solved = extremal.status == Status.OK
-    start = _March(horizon.span, first, extremal.z0, jnp.zeros_like(fixed), nothing, jnp.int32(0), solved)
+    wanted = (extremal.status == Status.OK) & (scale[channels] != 0).any()
+    start = _March(horizon.span, first, extremal.z0, jnp.zeros_like(fixed), nothing, jnp.int32(0), wanted)
     end, _ = repeat(advance, start, lambda state: state.running, MOST_WINDOWS if sampled else MOST_GAIN_WINDOWS)
     unknown = jnp.where(end.running | ~finite(end.found.largest), jnp.inf, 0)
     lists = [None if peaks is None else peaks._replace(value=peaks.value + unknown) for peaks in end.found[:2]]

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from lqrjax._core import Code, Flag, Matrix, Scalar, Vector, program
 from lqrjax.analysis._figures import Figures, member
 from lqrjax.analysis._loop import Gains, close_loop, held_sample
+from lqrjax.analysis._march import solve_window
 from lqrjax.analysis._margins import loop_response
 from lqrjax.analysis._specs import Scenario
 from lqrjax.regulator import Extremal, Plant, Solution, ask, instant_at
@@ -42,6 +43,18 @@ def sample(solution: Solution, t: np.ndarray) -> Samples:
     answers = [ask(_outputs_and_gain, extremal, times)[0] for times in blocks]
     y, K = (np.concatenate(parts)[: len(t)] for parts in zip(*answers, strict=True))
     return Samples(y[:, :n], y[:, n:], K)
+
+
+@program(1)
+def _even_gains(extremal: Extremal, count: int) -> Array:
+    stride = extremal.horizon.span / count
+    to_go = stride * jnp.arange(count, 0, -1, dtype=stride.dtype)
+    return jax.vmap(extremal.frame.gain)(solve_window(extremal, to_go, stride)[0])
+
+
+def even_gains(solution: Solution, count: int) -> np.ndarray:
+    """A continuous horizon's gain at the start of each of `count` equal parts: quicker than `sample`, but unchecked."""
+    return np.asarray(_even_gains(solution._extremal, count))
 
 
 @program()

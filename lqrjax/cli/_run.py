@@ -123,7 +123,7 @@ class Run:
         designing = self.command == "design"
         with self.working(job):
             if self.command != "solve":
-                files.compile_ahead(job, tables=self.folder is not None or not self.as_data)
+                files.compile_ahead(job, tables=self.folder is not None, advice=not self.as_data)
             outcome = getattr(files, f"{self.command}_job")(job)
             written = [] if self.folder is None else self._write(outcome, step)
             advised = (

@@ -1,10 +1,8 @@
 """How slowly a design that was made in continuous time may be sampled. Runs in NumPy, on concrete values."""
 
-import math
-
 import numpy as np
 
-from lqrjax.analysis import sample
+from lqrjax.analysis import even_gains
 from lqrjax.io._job import Setting
 from lqrjax.io._run_design import DesignOutcome
 from lqrjax.io._run_horizon import Outcome, problem_of
@@ -35,29 +33,33 @@ def held_run(
         return float(np.linalg.norm([*x, *rows[-1][n:]])), np.abs(rows + rest).max(axis=0)
 
 
-def _schedule_works(outcome: Outcome, K: np.ndarray) -> bool:
+def _held_schedule(outcome: Outcome, K: np.ndarray) -> tuple[float, bool]:
+    """The norm of `y_f` when these gains are held, and whether the limits are kept."""
     job = outcome.job
     rest = np.zeros(sum(job.B.shape)) if job.target is None else np.append(job.target, np.asarray(outcome.u_target))
     final, peaks = held_run(_held(job, (job.tf - job.t0) / len(K)), K, job.x0, rest, rest)
-    return bool(final <= job.tol and (peaks <= job.bounds[: len(rest)]).all())
+    return final, bool((peaks <= job.bounds[: len(rest)]).all())
+
+
+def sample_counts(job: Setting) -> list[int]:
+    """The numbers of samples that are tried. The last is a multiple of each."""
+    counts = [count for count in COUNTS if count * len(job.A) ** 3 <= MOST_WORK] or [COUNTS[0]]
+    return [count for count in counts if counts[-1] % count == 0]
 
 
 def schedule_advice(outcome: Outcome) -> str:
     """The longest sample time, of those tried, at which the held gains meet the goal and all shorter ones do too."""
-    job = outcome.job
-    counts = [count for count in COUNTS if count * len(job.A) ** 3 <= MOST_WORK] or [COUNTS[0]]
-    finest, span, works = math.lcm(*counts), job.tf - job.t0, None
-    solution = solve(problem_of(job), Weights(**outcome.final.weights), throw=False)
-    K = sample(solution, job.t0 + span * np.arange(finest) / finest).K
+    job, counts = outcome.job, sample_counts(outcome.job)
+    K = even_gains(solve(problem_of(job), Weights(**outcome.final.weights), throw=False), counts[-1])
+    span, found = job.tf - job.t0, ""
     for count in reversed(counts):
-        if not _schedule_works(outcome, K[:: finest // count]):
+        final, kept = _held_schedule(outcome, K[:: len(K) // count])
+        if not (kept and final <= job.tol):
+            fault = f"|y_f| is then {final:.2g}" if final > job.tol else "a limit is then passed"
+            found = found or f"miss the goal even at a sample time of {span / count:.3g}: {fault}"
             break
-        works = count
-    if works is None:
-        found = f"Sampled and held, these gains miss the goal even at a sample time of {span / counts[-1]:.3g}."
-    else:
-        found = f"Sampled and held, these gains still meet the goal up to a sample time of {span / works:.3g}."
-    return f"{found} Pass your controller's --sample-time to tune for it exactly."
+        found = f"still meet the goal up to a sample time of {span / count:.3g}"
+    return f"Sampled and held, these gains {found}. Pass your controller's --sample-time to tune for it exactly."
 
 
 def gain_advice(outcome: DesignOutcome) -> str:
