@@ -1,13 +1,16 @@
 """Prints every table of speeds, and draws docs/speed.png: python -m benchmarks"""
 
+import subprocess
+import sys
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from benchmarks import batch, design, jacobian, native, recursion, riccati, scaling, tuning, waits
+from benchmarks import jacobian, riccati
 from benchmarks._timing import hardware
 
 PICTURE = Path(__file__).parents[1] / "docs" / "speed.png"
+OTHERS = ("waits", "native", "batch", "recursion", "design", "tuning", "scaling")
 COLOURS = {"lqrjax": "C0", "SciPy": "C1", "Diffrax": "C2", "Contrax": "C3", "SLICOT": "C4"}
 
 
@@ -28,5 +31,6 @@ def draw(panels: dict[str, dict[int, dict[str, float]]]) -> None:
 
 print(hardware())
 draw({"terminal_jacobian": jacobian.main(), "vmap(lqr), per plant": riccati.main()})
-for script in (waits, native, recursion, batch, design, tuning, scaling):
-    script.main()
+# Each gets a process of its own, since one process cannot map all their programs.
+if failed := [name for name in OTHERS if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode]:
+    sys.exit(f"Failed: {', '.join(failed)}")

@@ -13,10 +13,10 @@ from benchmarks._timing import best, hardware, once, seconds, table
 from tests.paper import integrated_partials
 from tests.reference import error
 
-SIZES = (2, 4, 8, 16, 32, 64)
+SIZES = (2, 4, 8, 16, 32)  # SciPy takes minutes at 64
 RTOL = 1e-8
 ODE_SIZE = 2**21  # unknowns that SciPy integrates at once; all those of n = 64 do not fit in 23 GiB
-ONE_RUN = 100.0  # seconds; SciPy compiles nothing, so a first run this long is not repeated
+ONE_RUN = 20.0  # seconds; SciPy compiles nothing, so a first run this long is not repeated
 AGREEMENT = 1e-5  # what integration at RTOL leaves in a Jacobian that has decayed with the state
 
 

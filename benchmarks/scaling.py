@@ -16,7 +16,7 @@ from benchmarks.batch import variations
 from benchmarks.jacobian import chain
 from benchmarks.riccati import random_plants
 
-MEMORY_COUNT = 10**5
+MEMORY_COUNT = 20_000
 
 
 def growth(sizes: Sequence[int], make: Callable[[int], Callable[[], Any]]) -> Iterator[list[str]]:

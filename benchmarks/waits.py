@@ -76,7 +76,7 @@ def main() -> None:
         archive = subprocess.run(["git", "archive", RELEASED, "lqrjax"], cwd=ROOT, check=True, capture_output=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         table("Waits", ["", "now", RELEASED, "ratio"], rows(Path(folder)))
-    cold, warm = twice(ROOT, "design", "--u-max 20")
+    cold, warm = twice(ROOT, "design", "--u-max 30")
     rest = [row("`lqrjax design` with other numbers, beside its first run", warm, cold), large_solve()]
     table("Waits, beside our own", ["", "time", "beside", "ratio"], rest)
 

@@ -15,6 +15,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
 import lqrjax
+from lqrjax.analysis import even_gains
 from lqrjax.cli._flags import DESIGN_EXAMPLES, EXAMPLES
 from lqrjax.io._design_job import make_design_job
 from lqrjax.io._files import read_file
@@ -183,6 +184,8 @@ def test_without_weights_the_peak_is_minimised_and_the_sample_time_is_advised(pa
     assert result["format"] == 1 and result["u_peak"][0] <= 24.5 and "minimize" not in result
     confirm(paper, weights_of(result))
     assert "--sample-time" in " ".join(run("tune").stdout.split())
+    pinned = lqrjax.solve(paper, weights_of(result))
+    assert np.allclose(even_gains(pinned, 10_000)[99::100], pinned.K(np.linspace(0.099, 9.999, 100)), 1e-4)
 
 
 def test_advice_on_the_sample_time_is_true(paper):

@@ -22,6 +22,20 @@ def test_the_least_peak_of_the_papers_example(paper):
     assert u[0] < 14 and K.max() <= 1000 * np.abs(lqrjax.solve(paper, tuned.weights).K(0.0)).max()
 
 
+@pytest.mark.parametrize("unit", [1e3, 1e6])
+def test_the_least_peak_does_not_depend_on_the_unit_of_the_input(paper, unit):
+    problem = Problem(paper.A, unit * paper.B, paper.x0, paper.tf)
+    tuned = tune(problem, minimize="peak")
+    assert tuned.ok and unit * reference.peaks(problem, tuned.weights, 500)[1][0] < 14
+
+
+def test_the_least_peak_of_a_plant_that_nearly_settles_by_itself(paper):
+    problem = Problem([[0, 1], [-2, -2]], paper.B, paper.x0, paper.tf)
+    tuned = tune(problem, minimize="peak")
+    confirm(problem, tuned.weights)
+    assert reference.peaks(problem, tuned.weights, 500)[1][0] < 1e-3 * np.abs(paper.x0).max()
+
+
 @pytest.mark.slow
 def test_the_least_peak_is_never_above_the_quick_one():
     ratios = []
