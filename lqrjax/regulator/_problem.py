@@ -174,7 +174,7 @@ class Weights(eqx.Module):
     @classmethod
     def identity(cls, n: int, m: int, *, dtype: DTypeLike | None = None) -> "Weights":
         """Identity matrices for `n` states and `m` inputs: the paper's start."""
-        return cls(jnp.eye(n, dtype=dtype), jnp.eye(m, dtype=dtype), jnp.eye(n, dtype=dtype))
+        return cls(*(np.eye(size, dtype=dtype or float) for size in (n, m, n)))
 
     @classmethod
     def bryson(cls, x_max: Any, u_max: Any) -> "Weights":

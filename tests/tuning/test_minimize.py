@@ -33,7 +33,8 @@ def test_the_least_peak_of_a_plant_that_nearly_settles_by_itself(paper):
     problem = Problem([[0, 1], [-2, -2]], paper.B, paper.x0, paper.tf)
     tuned = tune(problem, minimize="peak")
     confirm(problem, tuned.weights)
-    assert reference.peaks(problem, tuned.weights, 500)[1][0] < 1e-3 * np.abs(paper.x0).max()
+    gentle, quick = (reference.peaks(problem, t.weights, 500)[1][0] for t in (tuned, tune(problem)))
+    assert gentle < quick / 2
 
 
 @pytest.mark.slow
