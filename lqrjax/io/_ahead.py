@@ -11,7 +11,7 @@ from lqrjax.io._design_job import DesignJob
 from lqrjax.io._job import Job
 from lqrjax.io._run_design import plant_of, specs_of
 from lqrjax.io._run_horizon import problem_of
-from lqrjax.io._sample_rate import sample_counts
+from lqrjax.io._sample_rate import finest_count
 from lqrjax.regulator import Weights, as_if_doubled, solve
 
 CHEAP_STATES = 32  # up to here, running the programs once more costs nothing beside compiling them
@@ -19,13 +19,13 @@ CHEAP_STATES = 32  # up to here, running the programs once more costs nothing be
 
 def _for_horizon(job: Job, tables: bool, advice: bool) -> None:
     problem = problem_of(job)
-    weights = Weights(*(np.eye(size) for size in (*job.B.shape, len(job.B))))
+    weights = Weights.identity(*job.B.shape)
     peaks_of(problem, weights, len(job.bounds))
     solutions = [solve(problem, weights, throw=False)]
     if job.objective or job.limits:  # these searches pin the final state, which usually takes doubling
         solutions.append(as_if_doubled(problem, weights))
     if advice and job.sample_time is None:
-        even_gains(solutions[0], sample_counts(job)[-1])
+        even_gains(solutions[0], finest_count(job))
     for solution in solutions * tables:
         sample(solution, np.array([job.t0]))
 

@@ -1,5 +1,7 @@
 """How slowly a design that was made in continuous time may be sampled. Runs in NumPy, on concrete values."""
 
+import math
+
 import numpy as np
 
 from lqrjax.analysis import even_gains
@@ -41,21 +43,24 @@ def _held_schedule(outcome: Outcome, K: np.ndarray) -> tuple[float, bool]:
     return final, bool((peaks <= job.bounds[: len(rest)]).all())
 
 
-def sample_counts(job: Setting) -> list[int]:
-    """The numbers of samples that are tried. The last is a multiple of each."""
-    counts = [count for count in COUNTS if count * len(job.A) ** 3 <= MOST_WORK] or [COUNTS[0]]
-    return [count for count in counts if counts[-1] % count == 0]
+def _counts(job: Setting) -> list[int]:
+    return [count for count in COUNTS if count * len(job.A) ** 3 <= MOST_WORK] or [COUNTS[0]]
+
+
+def finest_count(job: Setting) -> int:
+    """The fewest equal parts of the horizon that hold the samples of every rate that is tried."""
+    return math.lcm(*_counts(job))
 
 
 def schedule_advice(outcome: Outcome) -> str:
     """The longest sample time, of those tried, at which the held gains meet the goal and all shorter ones do too."""
-    job, counts = outcome.job, sample_counts(outcome.job)
-    K = even_gains(solve(problem_of(job), Weights(**outcome.final.weights), throw=False), counts[-1])
+    job, counts = outcome.job, _counts(outcome.job)
+    K = even_gains(solve(problem_of(job), Weights(**outcome.final.weights), throw=False), finest_count(job))
     span, found = job.tf - job.t0, ""
     for count in reversed(counts):
         final, kept = _held_schedule(outcome, K[:: len(K) // count])
         if not (kept and final <= job.tol):
-            fault = f"|y_f| is then {final:.2g}" if final > job.tol else "a limit is then passed"
+            fault = "a limit is then passed" if final <= job.tol else f"|y_f| is then {final:.2g}"
             found = found or f"miss the goal even at a sample time of {span / count:.3g}: {fault}"
             break
         found = f"still meet the goal up to a sample time of {span / count:.3g}"
