@@ -31,6 +31,6 @@ def draw(panels: dict[str, dict[int, dict[str, float]]]) -> None:
 
 print(hardware())
 draw({"terminal_jacobian": jacobian.main(), "vmap(lqr), per plant": riccati.main()})
-# Each gets a process of its own, since one process cannot map all their programs.
+# Each gets a process of its own, so that no process nears the limit on memory mappings.
 if failed := [name for name in OTHERS if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode]:
     sys.exit(f"Failed: {', '.join(failed)}")

@@ -221,6 +221,8 @@ def _free_decay(problem: Problem, d: Vector) -> Scalar:
 def _restart(task: Task, options: Options, j: Code, share: Scalar, best: Trial, notes: Notes) -> Start:
     (problem, (d, _, _), _, _), structure = _worst(task, best, notes), options.structure
     hopeless, hidden = out_of_reach(task, best, notes)
+    weights = lifted(problem, d, notes.origin, structure)
+    A, B, Q = similar(problem.A, d), problem.B / d[:, None], congruent(sym(weights.Q), d)
     needed = jnp.log(length(deviation(problem)) / task.reachable_tol)
     guessing, last = (best.record.share > BINDING) | (j >= RESTARTS), jnp.bool_(True)
     may_pin = bool(options.limited) and structure.Sf != "fixed"
@@ -235,16 +237,12 @@ def _restart(task: Task, options: Options, j: Code, share: Scalar, best: Trial, 
         faster = FIRST_DECAY * needed * MORE_DECAY ** (j + 1 - len(table)).astype(share.dtype)
         free = jnp.minimum(_free_decay(problem, d), needed)
         guess = table[j].at[0].set(free + table[j, 0] * (needed - free))
-        decay, effort, rise = jnp.where(gentle, guess, jnp.stack([faster, 0.5, 1]))
-        pin = jnp.ones_like(share)
+        decay, size, rise = jnp.where(gentle, guess, jnp.stack([faster, 0.5, 1]))
+        slight = 0.1 / (l1_norm(Q) * l1_norm(_authority(B, weights.R)) * duration(problem) ** 2)
+        effort, pin = slight * (1e-4 / slight) ** size, jnp.ones_like(share)
         count = jnp.where(best.met, ALWAYS_GENTLE, len(table) + ~best.feasible * RESTARTS // 2)
 
-    weights = lifted(problem, d, notes.origin, structure)
-    A, B, Q = similar(problem.A, d), problem.B / d[:, None], congruent(sym(weights.Q), d)
     rate = share * decay / duration(problem)
-    if options.minimize == "peak":
-        slight = 0.1 / (l1_norm(Q) * l1_norm(_authority(B, weights.R)) * duration(problem) ** 2)
-        effort = slight * (1e-4 / slight) ** effort
 
     def solved(factor: Any, rate: Scalar) -> tuple[Square, Square]:
         return with_decay(A, B, factor * effort * Q, weights.R, rate, eye(Q) - hidden, problem.discrete)
